@@ -1,0 +1,130 @@
+"""The arguments of each kernel, field by field as in csrc/calls.h, which documents them.
+
+A call holds tensors rather than addresses, so its temporaries live until it has been launched.
+"""
+
+import struct
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+CHECKPOINT_INTERVAL = 16
+LEAKS = ("none", "tau", "rate")
+SURROGATES = ("sigmoid", "atan", "fast_sigmoid", "triangle", "gaussian")
+
+
+class Extent(NamedTuple):
+    groups: int
+    steps: int
+    width: int
+
+
+class Sequence(NamedTuple):
+    data: Tensor | None = None
+    group_stride: int = 0
+    step_stride: int = 0
+
+
+class Coefficient(NamedTuple):
+    data: Tensor | None = None
+    stride: int = 0
+    value: float = 0.0
+
+
+class LifVariant(NamedTuple):
+    leak: int
+    decay_input: bool
+    hard_reset: bool
+    detach_reset: bool
+    surrogate: int
+
+
+class LifInputs(NamedTuple):
+    extent: Extent
+    variant: LifVariant
+    rest: float
+    sharpness: float
+    leak: Coefficient
+    threshold: Coefficient
+    v_initial: Coefficient
+    x: Sequence
+
+
+class LifForward(NamedTuple):
+    inputs: LifInputs
+    spikes: Sequence
+    trace: Sequence
+    v_final: Tensor
+    checkpoints: Tensor
+
+
+class LifBackward(NamedTuple):
+    inputs: LifInputs
+    checkpoints: Tensor
+    grad_spikes: Sequence
+    grad_trace: Sequence
+    grad_v_final: Coefficient
+    grad_x: Sequence
+    grad_v_initial: Tensor | None
+    grad_rate: Tensor | None
+    grad_threshold: Tensor | None
+
+
+class IirInputs(NamedTuple):
+    extent: Extent
+    decay_m: Coefficient
+    decay_s: Coefficient
+    gain: Coefficient
+    u_initial: Coefficient
+    f_initial: Coefficient
+    x: Sequence
+
+
+class IirForward(NamedTuple):
+    inputs: IirInputs
+    y: Sequence
+    u_final: Tensor
+    f_final: Tensor
+
+
+class IirBackward(NamedTuple):
+    inputs: IirInputs
+    grad_y: Sequence
+    grad_u_final: Coefficient
+    grad_f_final: Coefficient
+    grad_x: Sequence
+    grad_u_initial: Tensor | None
+    grad_f_initial: Tensor | None
+    grad_decay_m: Tensor | None
+    grad_decay_s: Tensor | None
+    grad_gain: Tensor | None
+
+
+Call = LifForward | LifBackward | IirForward | IirBackward
+
+_FORMATS: dict[type, struct.Struct] = {}
+
+
+def pack(call: Call) -> bytes:
+    """The bytes of the C struct."""
+    kind = type(call)
+    if kind not in _FORMATS:
+        _FORMATS[kind] = struct.Struct("=" + _field_codes(kind))
+    return _FORMATS[kind].pack(*_flatten(call, []))
+
+
+def _field_codes(kind: Any) -> str:
+    if hasattr(kind, "_fields"):
+        return "".join(map(_field_codes, kind.__annotations__.values()))
+    return "d" if kind is float else "q"
+
+
+def _flatten(fields: tuple[Any, ...], into: list[float]) -> list[float]:
+    for field in fields:
+        if isinstance(field, (int, float)):
+            into.append(field)
+        elif isinstance(field, tuple):
+            _flatten(field, into)
+        else:
+            into.append(0 if field is None else field.data_ptr())
+    return into

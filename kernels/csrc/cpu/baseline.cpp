@@ -1,0 +1,6 @@
+// The kernels for any processor: SSE2 on x86-64, NEON on ARM.
+#include "entry.h"
+
+#define SPIKING_VECTOR_BYTES 16
+#define SPIKING_KERNELS kBaseline
+#include "kernels.h"

@@ -1,0 +1,32 @@
+// What each instruction set's translation unit offers to the Python module.
+#pragma once
+
+// Included here, ahead of any target pragma, so that the standard library stays baseline code.
+#include <cmath>
+#include <cstdint>
+#include <cstring>
+#include <type_traits>
+
+#if defined(__x86_64__)
+#include <immintrin.h>
+#endif
+#if defined(__linux__)
+#include <sys/mman.h>
+#endif
+
+#include "../calls.h"
+
+namespace spiking {
+
+enum class Dtype { kFloat32, kFloat64, kFloat16, kBFloat16 };
+
+struct Kernels {
+  void (*lif_forward)(const LifForward&, Dtype, int threads);
+  void (*lif_backward)(const LifBackward&, Dtype, int threads);
+  void (*iir_forward)(const IirForward&, Dtype, int threads);
+  void (*iir_backward)(const IirBackward&, Dtype, int threads);
+};
+
+extern const Kernels kBaseline, kAvx2, kAvx512;
+
+}  // namespace spiking

@@ -1,0 +1,37 @@
+// Defines the table SPIKING_KERNELS for vectors of SPIKING_VECTOR_BYTES.
+//
+// All CPU code is in unnamed namespaces. Otherwise the linker could keep the AVX-512 copy of an
+// inline function and call it from the baseline.
+#pragma once
+
+#include "entry.h"
+#include "iir_scan.h"
+#include "lif_scan.h"
+
+namespace spiking {
+namespace {
+
+template <template <class> class Scan, class Call>
+void run(const Call& call, Dtype dtype, int threads) {
+  switch (dtype) {
+    case Dtype::kFloat32:
+      return Scan<float>::run(call, threads);
+    case Dtype::kFloat64:
+      return Scan<double>::run(call, threads);
+    case Dtype::kFloat16:
+      return Scan<Float16>::run(call, threads);
+    case Dtype::kBFloat16:
+      return Scan<BFloat16>::run(call, threads);
+  }
+}
+
+}  // namespace
+
+const Kernels SPIKING_KERNELS = {
+    run<LifScan, LifForward>,
+    run<LifScan, LifBackward>,
+    run<IirScan, IirForward>,
+    run<IirScan, IirBackward>,
+};
+
+}  // namespace spiking

@@ -1,0 +1,172 @@
+// The LIF family over all time steps, one tile at a time.
+#pragma once
+
+#include "tiles.h"
+
+#include "../lif.h"
+
+namespace spiking {
+namespace {
+
+template <class Stored>
+struct LifScan {
+  using Real = typename Format<Stored>::Real;
+  using V = typename Format<Stored>::Vector;
+
+  struct Neurons {
+    V leak[kTileVectors], threshold[kTileVectors];
+
+    Neurons(const LifInputs& inputs, const Tile<Real>& tile) {
+      tile.read(inputs.leak, leak);
+      tile.read(inputs.threshold, threshold);
+    }
+  };
+
+  static Index checkpoint_offset(const Extent& extent, Index step) {
+    return (step / kCheckpointInterval - 1) * extent.groups * extent.width;
+  }
+
+  static void forward(const LifForward& call, const Tile<Real> tile) {
+    const LifInputs in = call.inputs;
+    const Real rest = in.rest;
+    const Neurons neurons(in, tile);
+    V v[kTileVectors];
+    tile.read(in.v_initial, v);
+
+    for (Index t = 0; t < in.extent.steps; ++t) {
+      if (t > 0 && t % kCheckpointInterval == 0) {
+        tile.write(static_cast<Real*>(call.checkpoints) + checkpoint_offset(in.extent, t),
+                   [&](Index i) { return v[i]; });
+      }
+      const Index next = smaller(t + 1, in.extent.steps - 1);
+      const Stored* x = tile.template row<Stored>(in.x, t);
+      const Stored* next_x = tile.template row<Stored>(in.x, next);
+      Stored* spikes = tile.template row<Stored>(call.spikes, t);
+      const Stored* next_spikes = tile.template row<Stored>(call.spikes, next);
+      tile.each([&](Index i, Index at, auto lanes) SPIKING_LAMBDA {
+        prefetch(next_x + at);
+        prefetch(next_spikes + at);
+        const Lif<V, Real> lif{in.variant, rest, 0, neurons.leak[i], neurons.threshold[i]};
+        const V h = lif.charge(v[i], load(x + at, lanes));
+        const V spike = lif.fire(h);
+        v[i] = lif.reset(h, spike);
+        store(spikes + at, spike, lanes);
+      });
+      if (Real* trace = tile.template row<Real>(call.trace, t)) {
+        tile.each([&](Index i, Index at, auto lanes) { store(trace + at, v[i], lanes); });
+      }
+    }
+    tile.write(call.v_final, [&](Index i) { return v[i]; });
+  }
+
+  // What the adjoint needs of the steps between two checkpoints.
+  struct Replay {
+    V h[kCheckpointInterval][kTileVectors], drive[kCheckpointInterval][kTileVectors];
+  };
+
+  template <bool Learning>
+  static void replay(const LifBackward& call, const Tile<Real> tile, const Neurons& neurons,
+                     Index first, Index last, Replay& out) {
+    const LifInputs in = call.inputs;
+    const Real rest = in.rest;
+    const Real* checkpoints = static_cast<const Real*>(call.checkpoints);
+    V v[kTileVectors];
+    tile.read(first ? Coefficient{checkpoints + checkpoint_offset(in.extent, first), 1, 0}
+                    : in.v_initial,
+              v);
+
+    for (Index t = first; t <= last; ++t) {
+      const Stored* x = tile.template row<Stored>(in.x, t);
+      const Stored* next_x = tile.template row<Stored>(in.x, smaller(t + 1, last));
+      tile.each([&](Index i, Index at, auto lanes) SPIKING_LAMBDA {
+        prefetch(next_x + at);
+        const Lif<V, Real> lif{in.variant, rest, 0, neurons.leak[i], neurons.threshold[i]};
+        const V input = load(x + at, lanes);
+        const V h = lif.charge(v[i], input);
+        if constexpr (Learning) out.drive[t - first][i] = lif.drive(v[i], input);
+        out.h[t - first][i] = h;
+        v[i] = lif.reset(h, lif.fire(h));
+      });
+    }
+  }
+
+  template <Surrogate Kind, bool Learning>
+  static void backward(const LifBackward& call, const Tile<Real> tile) {
+    const LifInputs in = call.inputs;
+    const Real rest = in.rest, sharpness = in.sharpness;
+    LifVariant variant = in.variant;
+    variant.surrogate = Kind;
+    const Neurons neurons(in, tile);
+    Replay replayed;
+    V grad_v[kTileVectors], grad_rate[kTileVectors], grad_threshold[kTileVectors];
+    tile.read(call.grad_v_final, grad_v);
+    if constexpr (Learning) {
+      tile.read({}, grad_rate);
+      tile.read({}, grad_threshold);
+    }
+
+    for (Index t = in.extent.steps - 1; t >= 0; --t) {
+      const Index slot = t % kCheckpointInterval;
+      if (t == in.extent.steps - 1 || slot == kCheckpointInterval - 1) {
+        replay<Learning>(call, tile, neurons, t - slot, t, replayed);
+      }
+      if (const Real* grad_trace = tile.template row<Real>(call.grad_trace, t)) {
+        tile.each([&](Index i, Index at, auto lanes) { grad_v[i] += load(grad_trace + at, lanes); });
+      }
+      const Index next = t > 0 ? t - 1 : 0;
+      const Stored* grad_spikes = tile.template row<Stored>(call.grad_spikes, t);
+      const Stored* next_grad_spikes = tile.template row<Stored>(call.grad_spikes, next);
+      Stored* grad_x = tile.template row<Stored>(call.grad_x, t);
+      const Stored* next_grad_x = tile.template row<Stored>(call.grad_x, next);
+      tile.each([&](Index i, Index at, auto lanes) SPIKING_LAMBDA {
+        prefetch(next_grad_spikes + at);
+        prefetch(next_grad_x + at);
+        const Lif<V, Real> lif{variant, rest, sharpness, neurons.leak[i], neurons.threshold[i]};
+        const auto grad = lif.adjoint(replayed.h[slot][i], load(grad_spikes + at, lanes), grad_v[i]);
+        grad_v[i] = grad.v_before;
+        store(grad_x + at, grad.x, lanes);
+        if constexpr (Learning) {
+          grad_rate[i] += grad.h * replayed.drive[slot][i];
+          grad_threshold[i] += grad.threshold;
+        }
+      });
+    }
+    tile.write(call.grad_v_initial, [&](Index i) { return grad_v[i]; });
+    if constexpr (Learning) {
+      tile.write(call.grad_rate, [&](Index i) { return grad_rate[i]; });
+      tile.write(call.grad_threshold, [&](Index i) { return grad_threshold[i]; });
+    }
+  }
+
+  template <bool Learning>
+  static auto backward_for(Surrogate kind) {
+    switch (kind) {
+      case Surrogate::kSigmoid:
+        return backward<Surrogate::kSigmoid, Learning>;
+      case Surrogate::kATan:
+        return backward<Surrogate::kATan, Learning>;
+      case Surrogate::kFastSigmoid:
+        return backward<Surrogate::kFastSigmoid, Learning>;
+      case Surrogate::kTriangle:
+        return backward<Surrogate::kTriangle, Learning>;
+      default:
+        return backward<Surrogate::kGaussian, Learning>;
+    }
+  }
+
+  static void run(const LifForward& call, int threads) {
+    prefer_huge_pages<Stored>(call.spikes, call.inputs.extent);
+    prefer_huge_pages<Real>(call.trace, call.inputs.extent);
+    for_each_tile<Real>(call, threads, forward);
+  }
+
+  static void run(const LifBackward& call, int threads) {
+    const Surrogate kind = call.inputs.variant.surrogate;
+    prefer_huge_pages<Stored>(call.grad_x, call.inputs.extent);
+    for_each_tile<Real>(call, threads,
+                        call.grad_rate ? backward_for<true>(kind) : backward_for<false>(kind));
+  }
+};
+
+}  // namespace
+}  // namespace spiking

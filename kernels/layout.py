@@ -1,0 +1,104 @@
+"""Presents tensors of any shape and strides to a kernel as [groups, steps, width]."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spiking.kernels.calls import Coefficient, Extent, Sequence
+
+# Rows narrower than one vector are cheaper to transpose than to walk.
+_NARROWEST_ROW = 16
+
+
+def state_dtype(x: Tensor) -> torch.dtype:
+    return torch.float64 if x.dtype == torch.float64 else torch.float32
+
+
+def step_shape(x: Tensor, time_dim: int) -> tuple[int, ...]:
+    shape = tuple(x.shape)
+    return shape[:time_dim] + shape[time_dim + 1 :]
+
+
+class Layout:
+    """The order of the axes in memory that all tensors of one call share.
+
+    It follows the input's, so batch-first and channels-last input is not copied. Axes stored
+    outside the time axis make up the groups, and those inside it the width.
+    """
+
+    def __init__(self, x: Tensor, time_dim: int) -> None:
+        self._x, self._time_dim = x, time_dim
+        self._state_dtype = state_dtype(x)
+        self._step_shape = step_shape(x, time_dim)
+        self._order = order = _memory_order(x, time_dim)
+        self._step_order = [axis - (axis > time_dim) for axis in order if axis != time_dim]
+        sizes, split = [x.shape[axis] for axis in order], order.index(time_dim)
+        self.extent = Extent(math.prod(sizes[:split]), sizes[split], math.prod(sizes[split + 1 :]))
+
+    def new_sequence(self, dtype: torch.dtype) -> Tensor:
+        return torch.empty_permuted(self._x.shape, self._order, dtype=dtype, device=self._x.device)
+
+    def new_step(self) -> Tensor:
+        return self._new_state(self._step_shape, self._step_order)
+
+    def new_stack(self, count: int) -> Tensor:
+        """`count` steps, one after the other in memory."""
+        return self._new_state((count, *self._step_shape), self._stack_order())
+
+    def sequence(self, tensor: Tensor | None) -> Sequence:
+        if tensor is None:
+            return Sequence()
+        groups, steps, width = self.extent
+        if tensor.is_contiguous() and self._order == sorted(self._order):
+            return Sequence(tensor, steps * width, width)
+        repeated = tensor.stride(self._time_dim) == 0
+        if repeated:
+            tensor = tensor.narrow(self._time_dim, 0, 1)
+        rows = tensor.permute(self._order).reshape(groups, -1, width)
+        if rows.stride(2) != 1:
+            rows = rows.contiguous()
+        return Sequence(rows, rows.stride(0), 0 if repeated else rows.stride(1))
+
+    def coefficient(self, tensor: Tensor | None, otherwise: float = 0.0) -> Coefficient:
+        if tensor is None:
+            return Coefficient(None, 0, otherwise)
+        if tensor.numel() == 1:
+            return Coefficient(tensor, 0)
+        per_neuron = tensor.expand(self._step_shape).permute(self._step_order)
+        return Coefficient(per_neuron.contiguous(), 1)
+
+    def stack(self, tensor: Tensor) -> Tensor:
+        return tensor.permute(self._stack_order()).contiguous()
+
+    def _stack_order(self) -> list[int]:
+        return [0, *(axis + 1 for axis in self._step_order)]
+
+    def _new_state(self, shape: tuple[int, ...], order: list[int]) -> Tensor:
+        return torch.empty_permuted(shape, order, dtype=self._state_dtype, device=self._x.device)
+
+
+def _memory_order(x: Tensor, time_dim: int) -> list[int]:
+    order = list(range(x.dim()))
+    if not x.is_contiguous() and all(x.stride(axis) != 0 for axis in order if axis != time_dim):
+        order.sort(key=lambda axis: -x.stride(axis))
+    inside = order[order.index(time_dim) + 1 :]
+    if order[0] != time_dim and math.prod(x.shape[axis] for axis in inside) < _NARROWEST_ROW:
+        order.remove(time_dim)
+        order.insert(0, time_dim)
+    return order
+
+
+def sum_to_shape(per_neuron: Tensor, shape: torch.Size) -> Tensor:
+    """Undoes a broadcast. The result is contiguous, and the same for any number of threads."""
+    if per_neuron.shape == shape:
+        return per_neuron.contiguous()
+    if per_neuron.device.type != "cpu":
+        return per_neuron.sum_to_size(shape).contiguous()
+    # torch splits a long sum among its threads; NumPy never does.
+    padded = (1,) * (per_neuron.dim() - len(shape)) + tuple(shape)
+    axes = tuple(axis for axis, size in enumerate(padded) if size == 1)
+    with np.errstate(invalid="ignore"):
+        total = per_neuron.numpy().sum(axes, dtype=np.float64, keepdims=True)
+    return per_neuron.new_empty(shape).copy_(torch.from_numpy(total).reshape(shape))

@@ -1,0 +1,103 @@
+"""Plain PyTorch loops. They are the specification that every fused back end is tested against."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from spiking.kernels.layout import state_dtype, step_shape
+from spiking.kernels.options import LifOptions
+
+
+def surrogate_slope(excess: Tensor, kind: str, sharpness: float) -> Tensor:
+    z = sharpness * excess
+    if kind == "sigmoid":
+        return sharpness * torch.sigmoid(z) * torch.sigmoid(-z)
+    if kind == "atan":
+        return sharpness / 2 / (1 + (math.pi / 2 * z) ** 2)
+    if kind == "fast_sigmoid":
+        return (1 + z.abs()) ** -2
+    if kind == "triangle":
+        return sharpness * (1 - z.abs()).clamp(min=0)
+    return sharpness / math.sqrt(2 * math.pi) * torch.exp(-(z**2) / 2)
+
+
+class _Spike(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(excess: Tensor, kind: str, sharpness: float) -> Tensor:
+        return (excess >= 0).to(excess.dtype)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, str, float], output: Tensor) -> None:
+        excess, ctx.kind, ctx.sharpness = inputs
+        ctx.save_for_backward(excess)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        return grad * surrogate_slope(ctx.saved_tensors[0], ctx.kind, ctx.sharpness), None, None
+
+
+def spike(excess: Tensor, kind: str, sharpness: float) -> Tensor:
+    """1 where `excess` >= 0, else 0, with the surrogate's slope as its derivative."""
+    spikes: Tensor = _Spike.apply(excess, kind, sharpness)
+    return spikes
+
+
+def lif(
+    x: Tensor,
+    v_initial: Tensor | None,
+    leak: Tensor | float,
+    threshold: Tensor | float,
+    options: LifOptions,
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Returns the spikes, the last membrane and, if it is kept, the membrane after every step."""
+    rest, time_dim = options.rest, options.time_dim
+    currents = x.to(state_dtype(x))
+    v = currents.new_full((), rest) if v_initial is None else v_initial
+    v = v.expand(step_shape(x, time_dim))
+    spikes, trace = [], []
+    for current in currents.unbind(time_dim):
+        h = _charge(v, current, leak, options)
+        fired = spike(h - threshold, options.surrogate, options.sharpness)
+        spikes.append(fired)
+        if options.detach_reset:
+            fired = fired.detach()
+        v = fired * rest + (1 - fired) * h if options.hard_reset else h - fired * threshold
+        if options.keep_trace:
+            trace.append(v)
+    membrane = _stack(trace, currents, time_dim) if options.keep_trace else None
+    return _stack(spikes, currents, time_dim).to(x.dtype), v, membrane
+
+
+def _charge(v: Tensor, current: Tensor, leak: Tensor | float, options: LifOptions) -> Tensor:
+    if options.leak_kind == "none":
+        return v + current
+    drive = current - (v - options.rest) if options.decay_input else options.rest - v
+    moved = v + (drive / leak if options.leak_kind == "tau" else drive * leak)
+    return moved if options.decay_input else moved + current
+
+
+def iir(
+    x: Tensor,
+    state: Tensor | None,
+    decay_m: Tensor | float,
+    decay_s: Tensor | float,
+    gain: Tensor | float,
+    time_dim: int,
+) -> tuple[Tensor, Tensor]:
+    """Returns the output, and the two stages' last values stacked."""
+    inputs = x.to(state_dtype(x))
+    u, f = (inputs.new_zeros(2, *step_shape(x, time_dim)) if state is None else state).unbind()
+    outputs = []
+    for value in inputs.unbind(time_dim):
+        u = decay_s * u + value
+        f = decay_m * f + gain * u
+        outputs.append(f)
+    return _stack(outputs, inputs, time_dim).to(x.dtype), torch.stack([u, f])
+
+
+def _stack(steps: list[Tensor], inputs: Tensor, time_dim: int) -> Tensor:
+    return torch.stack(steps, time_dim) if steps else inputs.clone()

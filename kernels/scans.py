@@ -1,0 +1,103 @@
+"""The way in to each operation: checks the tensors, then runs the reference or a fused op."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from spiking.kernels import backends, iir_op, lif_op, reference
+from spiking.kernels.layout import state_dtype, step_shape
+from spiking.kernels.library import split
+from spiking.kernels.options import LifOptions
+
+_DTYPES = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
+
+
+def lif(
+    x: Tensor,
+    v: Tensor | None,
+    leak: Tensor | float,
+    threshold: Tensor | float,
+    options: LifOptions,
+    backend: str,
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    time_dim = options.time_dim
+    backend = _backend_for(x, time_dim, backend)
+    v = None if v is None else _per_step("v", v, x, time_dim)
+    leak = _coefficient("tau", leak, x, time_dim)
+    threshold = _coefficient("v_threshold", threshold, x, time_dim)
+    if backend == "reference":
+        return reference.lif(x, v, leak, threshold, options)
+    tensors, values = zip(split(leak), split(threshold), strict=True)
+    spikes, v_final, trace, _ = lif_op.forward(x, v, *tensors, backend, *values, *options)
+    return _like(x, spikes), v_final, _like(x, trace) if options.keep_trace else None
+
+
+def iir(
+    x: Tensor,
+    state: Tensor | None,
+    tau_m: Tensor | float,
+    tau_s: Tensor | float,
+    time_dim: int,
+    backend: str,
+) -> tuple[Tensor, Tensor]:
+    backend = _backend_for(x, time_dim, backend)
+    if state is not None:
+        expected = (2, *step_shape(x, time_dim))
+        if tuple(state.shape) != expected:
+            raise ValueError(f"state must have shape {expected}; got {tuple(state.shape)}")
+        state = state.to(x.device, state_dtype(x))
+    decay_m, decay_s = _decay("tau_m", tau_m, x, time_dim), _decay("tau_s", tau_s, x, time_dim)
+    decay_m, decay_s, gain = (
+        c.to(state_dtype(x)) if isinstance(c, Tensor) else c
+        for c in (decay_m, decay_s, decay_m - decay_s)
+    )
+    if backend == "reference":
+        return reference.iir(x, state, decay_m, decay_s, gain, time_dim)
+    tensors, values = zip(split(decay_m), split(decay_s), split(gain), strict=True)
+    y, final = iir_op.forward(x, state, *tensors, backend, *values, time_dim)
+    return _like(x, y), final
+
+
+def _backend_for(x: Tensor, time_dim: int, backend: str) -> str:
+    if not isinstance(x, Tensor) or x.dtype not in _DTYPES:
+        found = x.dtype if isinstance(x, Tensor) else type(x).__name__
+        raise TypeError(f"x must be a float16, bfloat16, float32 or float64 tensor; got {found}")
+    if x.dim() <= time_dim:
+        expected = "[batch, time, ...]" if time_dim else "[time, ...]"
+        raise ValueError(f"x must have shape {expected}; got {tuple(x.shape)}")
+    backend = backends.resolve(backend, x.device.type)
+    return "reference" if x.numel() == 0 else backend
+
+
+def _check_broadcast(name: str, tensor: Tensor, x: Tensor, time_dim: int) -> None:
+    step = step_shape(x, time_dim)
+    trailing = zip(tuple(tensor.shape)[::-1], step[::-1], strict=False)
+    if tensor.dim() > len(step) or any(size != 1 and size != full for size, full in trailing):
+        raise ValueError(
+            f"{name} has shape {tuple(tensor.shape)}, which does not broadcast against one"
+            f" time step of the input, {step}"
+        )
+
+
+def _per_step(name: str, tensor: Tensor, x: Tensor, time_dim: int) -> Tensor:
+    _check_broadcast(name, tensor, x, time_dim)
+    return tensor.to(x.device, state_dtype(x))
+
+
+def _coefficient(name: str, value: Tensor | float, x: Tensor, time_dim: int) -> Tensor | float:
+    return _per_step(name, value, x, time_dim) if isinstance(value, Tensor) else value
+
+
+def _decay(name: str, tau: Tensor | float, x: Tensor, time_dim: int) -> Tensor | float:
+    """exp(-1 / tau), in float64 because the gain is the small difference of two of these."""
+    if not isinstance(tau, Tensor):
+        return math.exp(-1 / tau)
+    _check_broadcast(name, tau, x, time_dim)
+    widest = torch.float32 if x.device.type == "mps" else torch.float64
+    return torch.exp(-1 / tau.to(x.device, widest))
+
+
+def _like(x: Tensor, output: Tensor) -> Tensor:
+    """Narrow rows are transposed for the kernel, but callers may count on `view`."""
+    return output.contiguous() if x.is_contiguous() else output

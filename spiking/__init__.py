@@ -1,0 +1,45 @@
+"""Fused spiking-neuron layers for PyTorch, and leak-free evaluation on EEG."""
+
+import importlib
+import importlib.util
+from typing import TYPE_CHECKING, Any
+
+if importlib.util.find_spec("spiking.kernels") is None:
+    raise ImportError(
+        "Python found the unbuilt source folder `spiking`: run `pip install -e .` in the checkout,"
+        " or start Python in another folder."
+    )
+
+if TYPE_CHECKING:
+    from spiking import datasets, experiments, functional, models, surrogate
+    from spiking._neurons import IF, LIF
+    from spiking._state import stateful
+    from spiking._synapses import IIRSynapse
+
+__all__ = [
+    "IF",
+    "LIF",
+    "IIRSynapse",
+    "datasets",
+    "experiments",
+    "functional",
+    "models",
+    "stateful",
+    "surrogate",
+]
+
+_HOMES = {"IF": "_neurons", "LIF": "_neurons", "IIRSynapse": "_synapses", "stateful": "_state"}
+
+
+def __getattr__(name: str) -> Any:
+    # On first use, so that `spiking --help` does not wait for torch.
+    if name in _HOMES:
+        globals()[name] = getattr(importlib.import_module(f"spiking.{_HOMES[name]}"), name)
+        return globals()[name]
+    if name in __all__:
+        return importlib.import_module(f"spiking.{name}")
+    raise AttributeError(f"module 'spiking' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

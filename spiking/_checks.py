@@ -1,0 +1,58 @@
+"""Checks on the numbers and tensors that set a layer's dynamics."""
+
+import math
+from numbers import Real
+
+import torch
+from torch import Tensor
+
+
+def number(name: str, value: object) -> float:
+    if not isinstance(value, Real) or isinstance(value, bool):
+        raise TypeError(f"{name} must be a number; got {type(value).__name__}")
+    finite = float(value)
+    require(-math.inf < finite < math.inf, name, "be finite", value)
+    return finite
+
+
+def positive_number(name: str, value: object) -> float:
+    checked = number(name, value)
+    require(checked > 0, name, "be above 0", value)
+    return checked
+
+
+def number_or_tensor(name: str, value: object) -> Tensor | float:
+    if isinstance(value, Tensor):
+        require(value.isfinite(), name, "be finite", value)
+        return value
+    if not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number or a tensor; got {type(value).__name__}")
+    return number(name, value)
+
+
+def membrane_tau(value: object) -> Tensor | float:
+    tau = number_or_tensor("tau", value)
+    require(tau >= 1, "tau", "be at least 1", tau)
+    return tau
+
+
+def synapse_taus(tau_m: object, tau_s: object) -> tuple[Tensor | float, Tensor | float]:
+    m, s = number_or_tensor("tau_m", tau_m), number_or_tensor("tau_s", tau_s)
+    require(m > 0, "tau_m", "be above 0", m)
+    require(s > 0, "tau_s", "be above 0", s)
+    if isinstance(m, Tensor) and isinstance(s, Tensor):
+        sizes = zip(tuple(m.shape)[::-1], tuple(s.shape)[::-1], strict=False)
+        fits = all(a == b or a == 1 or b == 1 for a, b in sizes)
+        require(fits, "tau_m and tau_s", "broadcast together", (m.shape, s.shape))
+    require(m != s, "tau_m and tau_s", "differ, or the filter is silent", m)
+    return m, s
+
+
+def require(holds: Tensor | bool, name: str, rule: str, value: object) -> None:
+    if isinstance(holds, Tensor):
+        # Reading a value would stall a GPU, or break a compiled graph.
+        if holds.device.type != "cpu" or torch.compiler.is_compiling():
+            return
+        holds = bool(holds.all())
+    if not holds:
+        raise ValueError(f"{name} must {rule}; got {value}")
