@@ -102,6 +102,7 @@ class IirBackward(NamedTuple):
 
 Call = LifForward | LifBackward | IirForward | IirBackward
 
+_NUMBERS = frozenset({int, bool, float})
 _FORMATS: dict[type, struct.Struct] = {}
 
 
@@ -121,10 +122,12 @@ def _field_codes(kind: Any) -> str:
 
 def _flatten(fields: tuple[Any, ...], into: list[float]) -> list[float]:
     for field in fields:
-        if isinstance(field, (int, float)):
+        if type(field) in _NUMBERS:
             into.append(field)
+        elif field is None:
+            into.append(0)
         elif isinstance(field, tuple):
             _flatten(field, into)
         else:
-            into.append(0 if field is None else field.data_ptr())
+            into.append(field.data_ptr())
     return into

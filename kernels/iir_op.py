@@ -90,12 +90,16 @@ def _differentiate(ctx: Any, grad_y: Tensor | None, grad_final: Any) -> tuple[Te
         if grad_final is None:
             return (None,) * len(ctx.needs_input_grad)
         grad_y = grad_final.new_zeros((), dtype=ctx.dtype).expand(ctx.shape)
-    results = backward(grad_y, grad_final, x, ctx.needs_input_grad[1:5], *tensors, *ctx.settings)
-    return library.gradients(results, ctx.needs_input_grad)
+    wanted = ctx.needs_input_grad[1:5]
+    return library.gradients(ctx, backward, grad_y, grad_final, x, wanted, *tensors, *ctx.settings)
 
 
 forward = library.define(
-    f"iir_forward(Tensor x, {_SETTINGS}) -> (Tensor, Tensor)", _forward, _fake_forward
+    f"iir_forward(Tensor x, {_SETTINGS}) -> (Tensor, Tensor)",
+    _forward,
+    _fake_forward,
+    _save,
+    _differentiate,
 )
 backward = library.define(
     f"iir_backward(Tensor grad_y, Tensor? grad_final, Tensor? x, bool[] wanted, {_SETTINGS})"
@@ -103,4 +107,3 @@ backward = library.define(
     _backward,
     _fake_backward,
 )
-library.differentiate(forward, backward, _save, _differentiate)

@@ -29,23 +29,23 @@ class Layout:
     """
 
     def __init__(self, x: Tensor, time_dim: int) -> None:
-        self._x, self._time_dim = x, time_dim
+        self._shape, self._device, self._time_dim = tuple(x.shape), x.device, time_dim
         self._state_dtype = state_dtype(x)
         self._step_shape = step_shape(x, time_dim)
         self._order = order = _memory_order(x, time_dim)
         self._step_order = [axis - (axis > time_dim) for axis in order if axis != time_dim]
-        sizes, split = [x.shape[axis] for axis in order], order.index(time_dim)
+        sizes, split = [self._shape[axis] for axis in order], order.index(time_dim)
         self.extent = Extent(math.prod(sizes[:split]), sizes[split], math.prod(sizes[split + 1 :]))
 
     def new_sequence(self, dtype: torch.dtype) -> Tensor:
-        return torch.empty_permuted(self._x.shape, self._order, dtype=dtype, device=self._x.device)
+        return self._new(self._shape, self._order, dtype)
 
     def new_step(self) -> Tensor:
-        return self._new_state(self._step_shape, self._step_order)
+        return self._new(self._step_shape, self._step_order, self._state_dtype)
 
     def new_stack(self, count: int) -> Tensor:
         """`count` steps, one after the other in memory."""
-        return self._new_state((count, *self._step_shape), self._stack_order())
+        return self._new((count, *self._step_shape), self._stack_order(), self._state_dtype)
 
     def sequence(self, tensor: Tensor | None) -> Sequence:
         if tensor is None:
@@ -75,16 +75,16 @@ class Layout:
     def _stack_order(self) -> list[int]:
         return [0, *(axis + 1 for axis in self._step_order)]
 
-    def _new_state(self, shape: tuple[int, ...], order: list[int]) -> Tensor:
-        return torch.empty_permuted(shape, order, dtype=self._state_dtype, device=self._x.device)
+    def _new(self, shape: tuple[int, ...], order: list[int], dtype: torch.dtype) -> Tensor:
+        return torch.empty_permuted(shape, order, dtype=dtype, device=self._device)
 
 
 def _memory_order(x: Tensor, time_dim: int) -> list[int]:
     order = list(range(x.dim()))
     if not x.is_contiguous() and all(x.stride(axis) != 0 for axis in order if axis != time_dim):
         order.sort(key=lambda axis: -x.stride(axis))
-    inside = order[order.index(time_dim) + 1 :]
-    if order[0] != time_dim and math.prod(x.shape[axis] for axis in inside) < _NARROWEST_ROW:
+    position = order.index(time_dim)
+    if position and math.prod(x.shape[axis] for axis in order[position + 1 :]) < _NARROWEST_ROW:
         order.remove(time_dim)
         order.insert(0, time_dim)
     return order

@@ -135,14 +135,16 @@ def _differentiate(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]
     if not ctx.keep_trace:
         grad_trace = None
     wanted = ctx.needs_input_grad[1:4]
-    results = backward(
-        grad_spikes, grad_v_final, grad_trace, checkpoints, wanted, x, *tensors, *ctx.settings
-    )
-    return library.gradients(results, ctx.needs_input_grad)
+    known = grad_spikes, grad_v_final, grad_trace, checkpoints
+    return library.gradients(ctx, backward, *known, wanted, x, *tensors, *ctx.settings)
 
 
 forward = library.define(
-    f"lif_forward({_INPUTS}) -> (Tensor, Tensor, Tensor, Tensor)", _forward, _fake_forward
+    f"lif_forward({_INPUTS}) -> (Tensor, Tensor, Tensor, Tensor)",
+    _forward,
+    _fake_forward,
+    _save,
+    _differentiate,
 )
 backward = library.define(
     "lif_backward(Tensor grad_spikes, Tensor? grad_v_final, Tensor? grad_trace,"
@@ -150,4 +152,3 @@ backward = library.define(
     _backward,
     _fake_backward,
 )
-library.differentiate(forward, backward, _save, _differentiate)

@@ -1,0 +1,54 @@
+"""Recognises scalp electrodes under the names that recorders give them, and places them."""
+
+import re
+from collections.abc import Sequence
+from functools import cache
+
+import mne
+
+GRID_SIZE = 9
+# The customary grid of DEAP and SEED, the nose at the top.
+_GRID = """
+    .    .    .    Fp1  Fpz  Fp2  .    .    .
+    .    .    .    AF3  .    AF4  .    .    .
+    F7   F5   F3   F1   Fz   F2   F4   F6   F8
+    FT7  FC5  FC3  FC1  FCz  FC2  FC4  FC6  FT8
+    T7   C5   C3   C1   Cz   C2   C4   C6   T8
+    TP7  CP5  CP3  CP1  CPz  CP2  CP4  CP6  TP8
+    P7   P5   P3   P1   Pz   P2   P4   P6   P8
+    .    PO7  PO5  PO3  POz  PO4  PO6  PO8  .
+    .    .    CB1  O1   Oz   O2   CB2  .    .
+"""
+GRID_CELLS = {
+    name: divmod(cell, GRID_SIZE) for cell, name in enumerate(_GRID.split()) if name != "."
+}
+
+_RENAMED = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
+_EARS = {"A1", "A2", "M1", "M2"}
+_PREFIX = re.compile(r"^EEG[\s._:-]*")
+_REFERENCE = re.compile(r"\s*[-_:]\s*(REF|LE|RE|AR|AV|AVG|AVE|CAR|[AM][12]([-+/]?[AM]?2)?)$")
+_NUMBERED = re.compile(r"[A-H]\d+")
+
+
+@cache
+def _standard_names() -> dict[str, str]:
+    names = {*mne.channels.make_standard_montage("colin27_1005").ch_names, *GRID_CELLS} - _EARS
+    return {name.upper(): _RENAMED.get(name, name) for name in names}
+
+
+def standard_name(label: str) -> str | None:
+    """The 10-05 name of a channel, or None if it is not one scalp electrode."""
+    return _standard_names().get(_bare(label))
+
+
+def standard_names(labels: Sequence[str]) -> list[str | None]:
+    """`standard_name` for each channel of one recording."""
+    bare = {_bare(label) for label in labels}
+    if {"A3", "A4"} <= bare:
+        # Caps that number their electrodes A1, A2, ... have a C3 that is not the 10-20 system's.
+        return [None if _NUMBERED.fullmatch(_bare(x)) else standard_name(x) for x in labels]
+    return [standard_name(label) for label in labels]
+
+
+def _bare(label: str) -> str:
+    return _REFERENCE.sub("", _PREFIX.sub("", label.upper().strip(" .")))

@@ -1,0 +1,60 @@
+"""Signal features. Each is computed from one trial alone, so none can leak between trials."""
+
+from fractions import Fraction
+
+import numpy as np
+from scipy import signal as dsp
+
+from spiking.datasets.trial import DataError, Signal, Trial, warn
+
+SFREQ = 128
+BANDS = {"theta": (4, 8), "alpha": (8, 13), "beta": (13, 30), "gamma": (30, 45)}
+
+_FILTER_ORDER = 4
+# In squared microvolts, far below any amplifier's noise. It keeps a flat channel finite.
+_LEAST_VARIANCE = 1e-6
+# In microvolts. Scalp EEG outside this range was stored in another unit than its file claims.
+_PLAUSIBLE_DEVIATION = (0.05, 5e4)
+
+
+def resample(signal: Signal, sfreq: float, to: float) -> Signal:
+    ratio = Fraction(to / sfreq).limit_denominator(10_000)
+    # An amplifier's offset would come out of the polyphase filter as a ripple.
+    centred = signal - signal.mean(axis=-1, keepdims=True)
+    resampled: Signal = dsp.resample_poly(
+        centred, ratio.numerator, ratio.denominator, axis=-1, padtype="line"
+    )
+    return resampled
+
+
+def differential_entropy(trial: Trial, frame_samples: int) -> Signal:
+    """[frames, bands, channels]: log(2 pi e variance) / 2, in frames of samples at SFREQ."""
+    highest = max(high for _, high in BANDS.values())
+    if trial.sfreq <= 2 * highest:
+        raise DataError(
+            f"{trial.source} is sampled at {trial.sfreq:g} Hz, too slowly to hold the gamma band:"
+            f" it needs more than {2 * highest} Hz."
+        )
+    _warn_of_odd_amplitudes(trial)
+    signal = resample(trial.signal, trial.sfreq, SFREQ)
+    channels, samples = signal.shape
+    frames = samples // frame_samples
+    variances = []
+    for band in BANDS.values():
+        sections = dsp.butter(_FILTER_ORDER, band, "bandpass", fs=SFREQ, output="sos")
+        filtered = dsp.sosfiltfilt(sections, signal, padlen=min(SFREQ, samples - 1))
+        framed = filtered[:, : frames * frame_samples].reshape(channels, frames, frame_samples)
+        variances.append(framed.var(axis=-1).T)
+    variance = np.maximum(np.stack(variances, axis=1), _LEAST_VARIANCE)
+    return np.asarray(np.log(2 * np.pi * np.e * variance) / 2)
+
+
+def _warn_of_odd_amplitudes(trial: Trial) -> None:
+    flat = np.ptp(trial.signal, axis=1) == 0
+    if flat.all():
+        raise DataError(f"{trial.source} is flat on every electrode: remove it.")
+    if flat.any():
+        warn(f"{trial.source} is flat on {', '.join(np.array(trial.channels)[flat])}.")
+    typical = np.median(trial.signal[~flat].std(axis=1))
+    if not _PLAUSIBLE_DEVIATION[0] < typical < _PLAUSIBLE_DEVIATION[1]:
+        warn(f"{trial.source} varies by {typical:.2g} microvolts, unlike EEG: check its units.")

@@ -1,0 +1,10 @@
+"""The models that `--model` can name."""
+
+from spiking.models.eescn import EESCNRecipe
+from spiking.models.linear import LinearRecipe
+from spiking.models.recipe import Recipe
+
+RECIPES: dict[str, type[Recipe]] = {
+    "eescn": EESCNRecipe,
+    "linear": LinearRecipe,
+}

@@ -1,0 +1,3 @@
+from spiking.command import main
+
+main()

@@ -1,0 +1,34 @@
+"""Scores predictions."""
+
+from typing import Any
+
+import pandas as pd
+from scipy import stats
+from sklearn import metrics
+
+
+def accuracy(labels: pd.Series, predictions: pd.Series | str) -> float:
+    return float((labels == predictions).mean())
+
+
+def summarize(table: pd.DataFrame, predictions: pd.Series | str) -> dict[str, Any]:
+    """The mean accuracy over folds, and its 95% interval.
+
+    The interval comes from the spread between people, since one person's segments are not
+    independent of each other.
+    """
+    correct = table.label == predictions
+    mean = float(correct.groupby(table.fold).mean().mean())
+    people = correct.groupby(table.subject).mean()
+    margin = float(stats.t.ppf(0.975, len(people) - 1) * people.sem())
+    return {"accuracy": mean, "interval": [max(0.0, mean - margin), min(1.0, mean + margin)]}
+
+
+def pooled(table: pd.DataFrame, classes: list[str]) -> dict[str, Any]:
+    """Metrics over all test segments together: a single person may lack a class."""
+    pair = table.label.to_numpy(), table.prediction.to_numpy()
+    return {
+        "balanced_accuracy": float(metrics.balanced_accuracy_score(*pair)),
+        "macro_f1": float(metrics.f1_score(*pair, labels=classes, average="macro", zero_division=0)),
+        "confusion": metrics.confusion_matrix(*pair, labels=classes).tolist(),
+    }

@@ -1,0 +1,94 @@
+"""The choices that define a study, checked before any data is read."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import torch
+
+from spiking.kernels import backends
+from spiking.models.recipe import Recipe
+from spiking.models.table import RECIPES
+
+PROTOCOLS = {"loso": "leave one subject out", "subject-kfold": "folds of whole subjects"}
+NORMALIZATIONS = {
+    "train": "by each fold's training data",
+    "subject": "per person, by their own unlabelled recordings (the test person's too)",
+}
+
+
+class SettingsError(ValueError):
+    """A flag cannot be honoured. The message names it and the cure."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    model: str
+    recipe: Recipe
+    protocol: str = "loso"
+    folds: int | None = None
+    target: str | None = None
+    normalize: str = "train"
+    seed: int = 0
+    device: str = "cpu"
+    backend: str = "auto"
+    refit: bool = False
+
+    def __post_init__(self) -> None:
+        _check_choice("--protocol", self.protocol, PROTOCOLS)
+        _check_choice("--normalize", self.normalize, NORMALIZATIONS)
+        _check_choice("--backend", self.backend, backends.NAMES)
+        if self.folds is not None and self.protocol == "loso":
+            raise SettingsError(
+                "--folds does not apply to loso, which makes one fold per subject: leave it out,"
+                " or add --protocol subject-kfold."
+            )
+        if self.folds is not None and self.folds < 2:
+            raise SettingsError(f"--folds must be at least 2; got {self.folds}.")
+        if not 0 <= self.seed < 2**32:
+            raise SettingsError(f"--seed must be from 0 to {2**32 - 1}; got {self.seed}.")
+
+    def running_backend(self) -> str | None:
+        """The back end that the spiking layers will really run on; None if there are none."""
+        try:
+            device = torch.device(self.device)
+            torch.zeros(1, device=device).item()
+        except (RuntimeError, AssertionError, ImportError) as error:
+            cause = str(error).splitlines()[0].split(". ")[0].rstrip(".")
+            raise SettingsError(
+                f"--device {self.device} cannot be used: {cause}. Try --device cpu."
+            ) from error
+        if not self.recipe.spikes:
+            return None
+        try:
+            return backends.resolve(self.backend, device.type)
+        except RuntimeError as error:
+            raise SettingsError(f"--backend {self.backend}: {error}") from error
+
+
+def make_recipe(model: str, assignments: Sequence[str] = (), epochs: int | None = None) -> Recipe:
+    """The model's default recipe, changed by each KEY=VALUE."""
+    _check_choice("--model", model, RECIPES)
+    kinds = {field.name: type(field.default) for field in fields(RECIPES[model])}
+    # So that one command line serves every model, those without epochs ignore the flag.
+    values: dict[str, Any] = {"epochs": epochs} if epochs is not None and "epochs" in kinds else {}
+    for assignment in assignments:
+        key, _, text = (part.strip() for part in assignment.partition("="))
+        if key not in kinds:
+            raise SettingsError(f"--set {assignment}: {model}'s settings are {', '.join(kinds)}.")
+        if key in values:
+            raise SettingsError(f"--set {assignment}: {key} is given twice. Keep one.")
+        try:
+            values[key] = kinds[key](text)
+        except ValueError:
+            wanted = "a whole number" if kinds[key] is int else "a number"
+            raise SettingsError(f"--set {assignment}: write {key}= and then {wanted}.") from None
+    try:
+        return RECIPES[model](**values)
+    except ValueError as error:
+        raise SettingsError(f"--set: {error}.") from error
+
+
+def _check_choice(flag: str, value: str, choices: Collection[str]) -> None:
+    if value not in choices:
+        raise SettingsError(f"{flag} must be one of {', '.join(choices)}; got {value!r}.")

@@ -1,0 +1,64 @@
+"""Stores a trained model as one self-contained safetensors file."""
+
+import json
+from dataclasses import asdict
+from os import PathLike
+from pathlib import Path
+
+import safetensors
+import safetensors.torch
+import torch
+
+from spiking.experiments.files import check_format, write_atomically
+from spiking.experiments.scaling import Scaler
+from spiking.experiments.trained import TrainedModel
+from spiking.kernels import backends
+from spiking.models.table import RECIPES
+
+FORMAT = 1
+_HEADER = "spiking"
+_NETWORK = "network."
+
+
+def save_model(model: TrainedModel, path: Path) -> None:
+    state = model.network.state_dict()
+    tensors = {_NETWORK + name: tensor.cpu().contiguous() for name, tensor in state.items()}
+    if model._scaler is not None:
+        for name, values in asdict(model._scaler).items():
+            tensors[f"scaler.{name}"] = torch.from_numpy(values).contiguous()
+    header = {
+        "format": FORMAT,
+        "model": model.name,
+        "settings": asdict(model._recipe),
+        "normalize": "subject" if model._scaler is None else "train",
+        "classes": model.classes,
+        "channels": model.channels,
+        "train_subjects": model.train_subjects,
+    }
+    write_atomically(path, safetensors.torch.save(tensors, {_HEADER: json.dumps(header)}))
+
+
+def load_model(path: str | PathLike[str], *, backend: str = "auto") -> TrainedModel:
+    """Opens a fold's weights, or `model.safetensors`, on the CPU."""
+    path = Path(path)
+    backends.check_name(backend)
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            header = json.loads((file.metadata() or {}).get(_HEADER, "{}"))
+        tensors = safetensors.torch.load(path.read_bytes())
+    except (safetensors.SafetensorError, json.JSONDecodeError) as error:
+        raise ValueError(f"{path} is damaged, or is not a safetensors file: {error}") from error
+    check_format(path, header.get("format"), FORMAT)
+    try:
+        name, classes, channels = header["model"], header["classes"], header["channels"]
+        recipe = RECIPES[name](**header["settings"])
+        scaler = None
+        if header["normalize"] == "train":
+            scaler = Scaler(tensors.pop("scaler.mean").numpy(), tensors.pop("scaler.deviation").numpy())
+        with torch.random.fork_rng(devices=[]):  # Opening a file should not use up random numbers.
+            network = recipe.network(len(classes), channels, backend)
+        network.load_state_dict({key.removeprefix(_NETWORK): t for key, t in tensors.items()})
+        people = header["train_subjects"]
+    except (KeyError, TypeError, RuntimeError) as error:
+        raise ValueError(f"{path} is damaged, or comes from a newer spiking: {error!r}") from error
+    return TrainedModel(name, network.eval(), classes, channels, people, recipe, scaler)
