@@ -1,7 +1,7 @@
 """Fits a model. It is handed the training segments and nothing else."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import torch
@@ -63,16 +63,20 @@ def _descend(
     fused = device.type in ("cpu", "cuda")
     optimizer = torch.optim.Adam(network.parameters(), recipe.learning_rate, fused=fused)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, recipe.epochs)
+
+    def batches() -> Iterator[tuple[Tensor, Tensor]]:
+        for batch in torch.randperm(len(labels)).split(recipe.batch_size):
+            yield recipe.inputs(scaled[batch].to(device), channels), labels[batch].to(device)
+
     losses = []
     for epoch in range(1, recipe.epochs + 1):
         total = torch.zeros((), device=device)
-        for batch in torch.randperm(len(labels)).split(recipe.batch_size):
-            outputs = network(recipe.inputs(scaled[batch].to(device), channels))
-            loss = recipe.loss(outputs, labels[batch].to(device))
+        for inputs, targets in batches():
+            loss = recipe.loss(network(inputs), targets)
             loss.backward()
             optimizer.step()
             optimizer.zero_grad()
-            total += loss.detach() * len(batch)
+            total += loss.detach() * len(targets)
             on_step()
         schedule.step()
         losses.append(total.item() / len(labels))
@@ -81,4 +85,7 @@ def _descend(
             raise DivergedError(
                 f"Training diverged in epoch {epoch}. Try a lower --set learning_rate=VALUE."
             )
+    # After a short run the running variances are still near their start, 1: far too large for
+    # sparse spikes, and enough to silence the network.
+    torch.optim.swa_utils.update_bn(batches(), network)
     return losses
