@@ -27,7 +27,9 @@ class _Person:
     alpha_peak: float
 
 
-def write_study(folder: Path, people: int, trials_per_class: int, seconds: float, seed: int) -> Path:
+def write_study(
+    folder: Path, people: int, trials_per_class: int, seconds: float, seed: int
+) -> Path:
     """Writes the recordings into `folder`, and returns the path of their manifest."""
     rng = np.random.default_rng(seed)
     info = mne.create_info(list(CHANNELS), SFREQ, "eeg")

@@ -20,10 +20,10 @@ def read_table(path: Path) -> tuple[list[str], dict[int, list[str]]]:
         io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=True
     )
     try:
-        lines = {reader.line_num: [cell.strip() for cell in row] for row in reader}
+        lines = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
     except csv.Error as error:
         raise DataError(f"{path}, line {reader.line_num}, is not valid CSV: {error}.") from error
-    rows = {line: row for line, row in lines.items() if any(row) and not row[0].startswith("sep=")}
+    rows = {line: row for line, row in lines if any(row) and not row[0].startswith("sep=")}
     if not rows:
         raise DataError(f"{path} is empty.")
     header = rows.pop(min(rows))

@@ -82,7 +82,7 @@ class Layout:
 def _memory_order(x: Tensor, time_dim: int) -> list[int]:
     order = list(range(x.dim()))
     if not x.is_contiguous() and all(x.stride(axis) != 0 for axis in order if axis != time_dim):
-        order.sort(key=lambda axis: -x.stride(axis))
+        order.sort(key=lambda axis: -x.stride()[axis])
     position = order.index(time_dim)
     if position and math.prod(x.shape[axis] for axis in order[position + 1 :]) < _NARROWEST_ROW:
         order.remove(time_dim)

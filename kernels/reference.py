@@ -42,7 +42,7 @@ class _Spike(torch.autograd.Function):
 
 def spike(excess: Tensor, kind: str, sharpness: float) -> Tensor:
     """1 where `excess` >= 0, else 0, with the surrogate's slope as its derivative."""
-    spikes: Tensor = _Spike.apply(excess, kind, sharpness)
+    spikes: Tensor = _Spike.apply(excess, kind, sharpness)  # type: ignore[no-untyped-call]
     return spikes
 
 

@@ -87,8 +87,8 @@ class EESCN(nn.Module):
             raise ValueError(f"frames must have shape [B, T, 4, 9, 9]; got {tuple(frames.shape)}")
         spikes = self.blocks(self.encoder(frames)).flatten(2)
         spikes = self.dropout(self.hidden_neuron(self.hidden(spikes)))
-        votes: Tensor = self.voter_neuron(self.voters(spikes))
-        return votes.unflatten(2, (-1, _VOTERS)).mean((1, 3))
+        votes = self.voter_neuron(self.voters(spikes))
+        return torch.mean(votes.unflatten(2, (-1, _VOTERS)), dim=(1, 3))
 
 
 @dataclass(frozen=True)
@@ -116,4 +116,6 @@ class EESCNRecipe(GradientRecipe):
         return frames
 
     def loss(self, outputs: Tensor, labels: Tensor) -> Tensor:
-        return functional.mse_loss(outputs, functional.one_hot(labels, outputs.shape[1]).to(outputs))
+        return functional.mse_loss(
+            outputs, functional.one_hot(labels, outputs.shape[1]).to(outputs)
+        )

@@ -34,7 +34,9 @@ class Recipe(ABC):
                 _checks.positive_number(field.name, value)
         samples = self.frame_seconds * features.SFREQ
         rule = f"be two or more whole samples at {features.SFREQ} Hz, such as 0.25 or 1"
-        _checks.require(samples >= 2 and samples % 1 == 0, "frame_seconds", rule, self.frame_seconds)
+        _checks.require(
+            samples >= 2 and samples % 1 == 0, "frame_seconds", rule, self.frame_seconds
+        )
 
     @property
     def segment_seconds(self) -> float:

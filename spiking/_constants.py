@@ -22,8 +22,8 @@ def keep_fixed(layer: nn.Module, name: str, value: Tensor | float, learn_flag: s
         setattr(layer, f"fixed_{name}", float(value))
     elif value.requires_grad:
         raise ValueError(
-            f"{name} requires a gradient, but the layer would keep it fixed: pass {learn_flag}=True,"
-            " or use spiking.functional"
+            f"{name} requires a gradient, but the layer would keep it fixed: pass"
+            f" {learn_flag}=True, or use spiking.functional"
         )
     else:
         layer.register_buffer(f"fixed_{name}", value.to(_float_dtype(value), copy=True))

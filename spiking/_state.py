@@ -45,7 +45,8 @@ class RecurrentLayer(nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         # A copy is outside the block that would have cleared its state.
-        return {name: value for name, value in super().__getstate__().items() if name != "_memory"}
+        state = super().__getstate__()  # type: ignore[no-untyped-call]
+        return {name: value for name, value in state.items() if name != "_memory"}
 
 
 class CarriedState:

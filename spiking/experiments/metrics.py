@@ -24,11 +24,18 @@ def summarize(table: pd.DataFrame, predictions: pd.Series | str) -> dict[str, An
     return {"accuracy": mean, "interval": [max(0.0, mean - margin), min(1.0, mean + margin)]}
 
 
+def count_ties(table: pd.DataFrame, classes: list[str]) -> int:
+    scores = table[[f"score_{name}" for name in classes]]
+    return int((scores.eq(scores.max(axis=1), axis=0).sum(axis=1) > 1).sum())
+
+
 def pooled(table: pd.DataFrame, classes: list[str]) -> dict[str, Any]:
     """Metrics over all test segments together: a single person may lack a class."""
     pair = table.label.to_numpy(), table.prediction.to_numpy()
     return {
         "balanced_accuracy": float(metrics.balanced_accuracy_score(*pair)),
-        "macro_f1": float(metrics.f1_score(*pair, labels=classes, average="macro", zero_division=0)),
+        "macro_f1": float(
+            metrics.f1_score(*pair, labels=classes, average="macro", zero_division=0)
+        ),
         "confusion": metrics.confusion_matrix(*pair, labels=classes).tolist(),
     }

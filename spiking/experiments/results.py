@@ -22,7 +22,9 @@ Results = dict[str, Any]
 
 
 def holds_run(folder: Path) -> bool:
-    return any((folder / name).exists() for name in (RESULTS, PREDICTIONS, REPORT, WEIGHTS, REFITTED))
+    return any(
+        (folder / name).exists() for name in (RESULTS, PREDICTIONS, REPORT, WEIGHTS, REFITTED)
+    )
 
 
 def check_free(folder: Path) -> None:

@@ -32,7 +32,9 @@ def tabulate(
     owners: dict[bytes, tuple[str, str]] = {}
     for trial in trials:
         if missing := [name for name in channels or () if name not in trial.channels]:
-            raise DataError(f"{trial.source} lacks electrodes that the model needs: {_list(missing)}.")
+            raise DataError(
+                f"{trial.source} lacks electrodes that the model needs: {_list(missing)}."
+            )
         seconds = trial.signal.shape[1] / trial.sfreq
         if seconds < recipe.segment_seconds:
             warn(
@@ -48,8 +50,8 @@ def tabulate(
         rows += [(*place, number, trial.label) for number in range(len(segments))]
     if shared is None:
         raise DataError(
-            f"No trial is as long as one segment, {recipe.segment_seconds:g} s. Shorten the segments"
-            " with --set frames=N."
+            f"No trial is as long as one segment, {recipe.segment_seconds:g} s. Shorten the"
+            " segments with --set frames=N."
         )
     left_out = sorted({name for _, names in parts for name in names} - set(shared))
     if left_out and not channels:

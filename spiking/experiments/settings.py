@@ -1,7 +1,7 @@
 """The choices that define a study, checked before any data is read."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import torch
@@ -69,7 +69,9 @@ class Settings:
 def make_recipe(model: str, assignments: Sequence[str] = (), epochs: int | None = None) -> Recipe:
     """The model's default recipe, changed by each KEY=VALUE."""
     _check_choice("--model", model, RECIPES)
-    kinds = {field.name: type(field.default) for field in fields(RECIPES[model])}
+    if epochs is not None and epochs < 1:
+        raise SettingsError(f"--epochs must be at least 1; got {epochs}.")
+    kinds = {name: type(value) for name, value in asdict(RECIPES[model]()).items()}
     # So that one command line serves every model, those without epochs ignore the flag.
     values: dict[str, Any] = {"epochs": epochs} if epochs is not None and "epochs" in kinds else {}
     for assignment in assignments:

@@ -26,13 +26,17 @@ def split(rows: pd.DataFrame, settings: Settings) -> list[Fold]:
     # Numbered in order of appearance, so that subject 10 does not come before subject 2.
     people, names = pd.factorize(rows.subject)
     if len(names) < 2:
-        raise DataError(f"{settings.protocol} needs two subjects or more; there is only {names[0]}.")
+        raise DataError(
+            f"{settings.protocol} needs two subjects or more; there is only {names[0]}."
+        )
     if settings.protocol == "loso":
         splitter = LeaveOneGroupOut()
     else:
         count = settings.folds or min(_DEFAULT_FOLDS, len(names))
         if count > len(names):
-            raise SettingsError(f"--folds {count} is more than the {len(names)} subjects: lower it.")
+            raise SettingsError(
+                f"--folds {count} is more than the {len(names)} subjects: lower it."
+            )
         splitter = GroupKFold(count, shuffle=True, random_state=settings.seed)
     folds = [Fold(n, *sides) for n, sides in enumerate(splitter.split(rows, groups=people), 1)]
     _check_classes(rows, folds)

@@ -52,7 +52,9 @@ def prepare(path: Path, name: str, settings: Settings, observer: Observer) -> St
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", DataWarning)
-            table = tabulate(observer.reading(datasets.load(path, settings.target)), settings.recipe)
+            table = tabulate(
+                observer.reading(datasets.load(path, settings.target)), settings.recipe
+            )
             folds = split(table.rows, settings)
             if settings.normalize == "subject":
                 _warn_of_single_classes(table.rows)
@@ -81,6 +83,13 @@ def run(study: Study, folder: Path, observer: Observer) -> results.Results:
         results.release_if_unused(folder)
     together = pd.concat(predictions)
     summary = _summarize(study, records, together)
+    if ties := metrics.count_ties(together, summary["classes"]):
+        note = (
+            f"In {ties} of {len(together)} test segments the best scores were equal, and the first"
+            " of those classes was predicted. If that is many, train for more epochs."
+        )
+        summary["notes"].append(note)
+        observer.note(note)
     results.save_results(folder, summary, together)
     report.save_report(folder, summary)
     if settings.refit:
@@ -137,7 +146,7 @@ def _summarize(study: Study, records: list[dict[str, Any]], table: pd.DataFrame)
         "data": study.data,
         "classes": classes,
         "channels": study.table.channels,
-        "notes": study.notes,
+        "notes": list(study.notes),
         "settings": settings,
         "threads": torch.get_num_threads(),
         "versions": {"python": platform.python_version()}
@@ -146,7 +155,7 @@ def _summarize(study: Study, records: list[dict[str, Any]], table: pd.DataFrame)
 
 
 def _commonest_class(rows: pd.DataFrame) -> str:
-    """Of the whole study. Each training fold's own is wrong on purpose when people have one class."""
+    """Of the whole study: if each person has one class, a training fold's own can score 0."""
     return str(rows.label.mode().iloc[0])
 
 

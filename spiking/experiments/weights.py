@@ -54,7 +54,9 @@ def load_model(path: str | PathLike[str], *, backend: str = "auto") -> TrainedMo
         recipe = RECIPES[name](**header["settings"])
         scaler = None
         if header["normalize"] == "train":
-            scaler = Scaler(tensors.pop("scaler.mean").numpy(), tensors.pop("scaler.deviation").numpy())
+            scaler = Scaler(
+                tensors.pop("scaler.mean").numpy(), tensors.pop("scaler.deviation").numpy()
+            )
         with torch.random.fork_rng(devices=[]):  # Opening a file should not use up random numbers.
             network = recipe.network(len(classes), channels, backend)
         network.load_state_dict({key.removeprefix(_NETWORK): t for key, t in tensors.items()})

@@ -67,7 +67,8 @@ struct IirScan {
     const Synapses synapses(in, tile);
     States grad(call.grad_u_final, call.grad_f_final, tile);
     IirSensitivity<V> sensitivity[Learning ? kTileVectors : 1];
-    if constexpr (Learning) tile.each([&](Index i, Index, auto) { sensitivity[i] = IirSensitivity<V>{}; });
+    if constexpr (Learning)
+      tile.each([&](Index i, Index, auto) { sensitivity[i] = IirSensitivity<V>{}; });
 
     for (Index t = in.extent.steps - 1; t >= 0; --t) {
       const Index next = t > 0 ? t - 1 : 0;
@@ -84,7 +85,8 @@ struct IirScan {
         if constexpr (Learning) {
           prefetch(next_x + at);
           const V input = load(x + at, lanes);
-          store(grad_x + at, sensitivity[i].adjoint(synapses[i], grad.of[i], upstream, input), lanes);
+          store(grad_x + at, sensitivity[i].adjoint(synapses[i], grad.of[i], upstream, input),
+                lanes);
         } else {
           store(grad_x + at, iir_adjoint(synapses[i], grad.of[i], upstream), lanes);
         }

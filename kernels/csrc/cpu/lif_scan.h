@@ -71,9 +71,9 @@ struct LifScan {
     const Real rest = in.rest;
     const Real* checkpoints = static_cast<const Real*>(call.checkpoints);
     V v[kTileVectors];
-    tile.read(first ? Coefficient{checkpoints + checkpoint_offset(in.extent, first), 1, 0}
-                    : in.v_initial,
-              v);
+    tile.read(
+        first ? Coefficient{checkpoints + checkpoint_offset(in.extent, first), 1, 0} : in.v_initial,
+        v);
 
     for (Index t = first; t <= last; ++t) {
       const Stored* x = tile.template row<Stored>(in.x, t);
@@ -111,7 +111,8 @@ struct LifScan {
         replay<Learning>(call, tile, neurons, t - slot, t, replayed);
       }
       if (const Real* grad_trace = tile.template row<Real>(call.grad_trace, t)) {
-        tile.each([&](Index i, Index at, auto lanes) { grad_v[i] += load(grad_trace + at, lanes); });
+        tile.each(
+            [&](Index i, Index at, auto lanes) { grad_v[i] += load(grad_trace + at, lanes); });
       }
       const Index next = t > 0 ? t - 1 : 0;
       const Stored* grad_spikes = tile.template row<Stored>(call.grad_spikes, t);
@@ -122,7 +123,8 @@ struct LifScan {
         prefetch(next_grad_spikes + at);
         prefetch(next_grad_x + at);
         const Lif<V, Real> lif{variant, rest, sharpness, neurons.leak[i], neurons.threshold[i]};
-        const auto grad = lif.adjoint(replayed.h[slot][i], load(grad_spikes + at, lanes), grad_v[i]);
+        const auto grad =
+            lif.adjoint(replayed.h[slot][i], load(grad_spikes + at, lanes), grad_v[i]);
         grad_v[i] = grad.v_before;
         store(grad_x + at, grad.x, lanes);
         if constexpr (Learning) {

@@ -25,7 +25,9 @@ class FlushDenormals {
     asm volatile("mrs %0, fpcr" : "=r"(bits));
     return bits;
   }
-  static void set_mode(std::uint64_t bits) { asm volatile("msr fpcr, %0" : : "r"(bits) : "memory"); }
+  static void set_mode(std::uint64_t bits) {
+    asm volatile("msr fpcr, %0" : : "r"(bits) : "memory");
+  }
 #else
   static constexpr std::uint64_t kFlush = 0;
   static std::uint64_t mode() { return 0; }

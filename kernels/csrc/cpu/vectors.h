@@ -31,7 +31,8 @@ SPIKING_INLINE Floats exp_nonpositive(Floats x) {
   const Floats biased = power + rounder;
   const Floats r = power - (biased - rounder);
   const Floats r2 = r * r;
-  const Floats high = (0.240222421f + 0.0555073375f * r) + r2 * (0.00967151286f + 0.00132647271f * r);
+  const Floats high =
+      (0.240222421f + 0.0555073375f * r) + r2 * (0.00967151286f + 0.00132647271f * r);
   return ((1.0f + 0.693146978f * r) + r2 * high) * (Floats)((Bits32)biased << 23);
 }
 

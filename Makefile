@@ -1,0 +1,37 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+BUILD_INPUTS := pyproject.toml setup.py constraints.txt $(shell find kernels/csrc -type f)
+
+.PHONY: demo test benchmark lint
+
+demo: .venv/installed
+	$(BIN)/spiking demo
+
+test: .venv/installed-dev
+	$(BIN)/pytest
+
+benchmark: .venv/installed-dev
+	$(BIN)/pytest --benchmark
+
+# mypy cannot follow the mapping of three folders into one package, so it checks the built tree.
+lint: .venv/installed-dev
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/clang-format --dry-run --Werror $(shell find kernels/csrc -type f)
+	rm -rf build/typed
+	$(BIN)/python setup.py --quiet build_py --build-lib build/typed
+	cd build/typed && ../../$(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../mypy spiking
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: $(BUILD_INPUTS) | $(BIN)/pip
+	@echo "Installing spiking into .venv and compiling its kernels. This takes a few minutes."
+	$(INSTALL) --editable .
+	touch $@
+
+.venv/installed-dev: $(BUILD_INPUTS) | $(BIN)/pip
+	@echo "Installing spiking, its peers and its tools into .venv. This takes a few minutes."
+	$(INSTALL) --editable ".[dev,bench]"
+	touch $@ .venv/installed

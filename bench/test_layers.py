@@ -1,0 +1,68 @@
+"""The layers against their rivals. Contestants must agree before they are timed."""
+
+from functools import partial
+
+import loops
+import numpy as np
+import pytest
+import torch
+from scipy import signal
+from spikingjelly.activation_based import neuron
+from timing import race
+
+import spiking
+
+
+def both_passes(layer, x, upstream):
+    y = layer(x)
+    return y, torch.autograd.grad(y, x, upstream)[0]
+
+
+def race_both_passes(layers, shape):
+    x, upstream = (torch.randn(shape) + 0.5).requires_grad_(), torch.randn(shape)
+    calls = {name: partial(both_passes, layer, x, upstream) for name, layer in layers.items()}
+    for call in calls.values():
+        torch.testing.assert_close(call(), calls["spiking"](), rtol=1e-4, atol=1e-4)
+    # Forward reads one tensor and writes one; backward reads two and writes one.
+    values = x.detach()
+    return race(calls | {"memory limit": lambda: (values.clone(), values + upstream)})
+
+
+@pytest.mark.parametrize(
+    ("steps", "neurons", "targets"),
+    [
+        (15, 331_776, {"SpikingJelly": 5, "compiled loop": 1.5}),
+        (32, 8_192, {"SpikingJelly": 15, "compiled loop": 1.5}),
+        (500, 8_192, {"SpikingJelly": 20}),
+        (1_000, 256, {"SpikingJelly": 200}),
+    ],
+)
+def test_lif(judge, steps, neurons, targets):
+    node = neuron.LIFNode(step_mode="m")
+
+    def spikingjelly(x):
+        node.reset()
+        return node(x)
+
+    layers = {"spiking": spiking.LIF(backend="cpu"), "SpikingJelly": spikingjelly}
+    layers["naive loop"] = loops.lif
+    if "compiled loop" in targets:  # Compiling unrolls the loop, which takes too long for the rest.
+        layers["compiled loop"] = torch.compile(loops.lif, fullgraph=True, dynamic=False)
+    judge(f"LIF {steps:,} x {neurons:,}", race_both_passes(layers, (steps, neurons)), targets)
+
+
+def test_synapse(judge):
+    layers = {"spiking": spiking.IIRSynapse(backend="cpu"), "naive loop": loops.iir}
+    judge("IIR 500 x 8,192", race_both_passes(layers, (500, 8_192)), {"naive loop": 10})
+
+
+def test_synapse_forward(judge):
+    x, synapse = torch.randn(500, 8_192), spiking.IIRSynapse(backend="cpu")
+    alpha_1, alpha_2, beta = loops.iir_coefficients()
+    # SciPy gets the layout that it is fastest on, with time last.
+    scipy = partial(
+        signal.lfilter, np.float32([beta]), np.float32([1, -alpha_1, -alpha_2]), x.numpy().T.copy()
+    )
+    np.testing.assert_allclose(synapse(x), scipy().T, atol=1e-5)
+    times = race({"spiking": partial(synapse, x), "SciPy": scipy, "memory limit": x.clone})
+    judge("IIR 500 x 8,192, forward", times, {"SciPy": 5})

@@ -1,0 +1,70 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+from spiking.datasets import simulated
+from spiking.kernels import cpu
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[*HealthCheck]
+)
+settings.load_profile("seeded")
+
+# With no extension the tests of `cpu` fail, with the reason, rather than vanish.
+FUSED = [f"cpu-{name}" for name in getattr(cpu, "instruction_sets", ["missing"])]
+
+
+def _select(name, monkeypatch):
+    backend, _, instruction_set = name.partition("-")
+    if instruction_set:
+        monkeypatch.setattr(cpu, "instruction_set", instruction_set, raising=False)
+    return backend
+
+
+@pytest.fixture(params=FUSED)
+def fused(request, monkeypatch):
+    """Each fused back end, on each instruction set that this processor has."""
+    return _select(request.param, monkeypatch)
+
+
+@pytest.fixture(params=["reference", *FUSED])
+def backend(request, monkeypatch):
+    return _select(request.param, monkeypatch)
+
+
+@pytest.fixture(autouse=True)
+def _seed():
+    torch.manual_seed(0)
+
+
+@pytest.fixture
+def poisoned_memory():
+    """Fills fresh tensors with NaN, which exposes any element that a kernel leaves unwritten."""
+    torch.use_deterministic_algorithms(True)
+    yield
+    torch.use_deterministic_algorithms(False)
+
+
+@pytest.fixture
+def set_threads():
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
+
+
+@pytest.fixture(scope="session")
+def real_data(pytestconfig):
+    named = os.environ.get("SPIKING_TEST_DATA")
+    folder = Path(named) if named else pytestconfig.rootpath.parent / "shared" / "data"
+    if not named and not folder.is_dir():
+        pytest.skip("no real recordings: set SPIKING_TEST_DATA (see docs/development.md)")
+    return folder.absolute()
+
+
+@pytest.fixture(scope="session")
+def study(tmp_path_factory):
+    """The manifest of four simulated people, each with two segments of each of two classes."""
+    return simulated.write_study(tmp_path_factory.mktemp("study"), 4, 1, 15, seed=0)

@@ -1,0 +1,80 @@
+import pytest
+from recording import noise, write_manifest, write_recording
+
+from spiking.datasets import DataError, DataWarning, load
+
+PLAIN = "path,subject,label,start,stop\nraw/a.fif,01,müde,0.5,8\nraw/b.fif,NA,None,,\n"
+
+
+@pytest.fixture
+def folder(tmp_path):
+    for seed, name in enumerate("ab"):
+        write_recording(tmp_path / "raw" / f"{name}.fif", noise(seed))
+    return tmp_path
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        PLAIN.encode(),
+        PLAIN.encode("utf-8-sig"),
+        PLAIN.encode("utf-16"),
+        PLAIN.encode("cp1252"),
+        PLAIN.replace("\n", "\r\n").replace("/", "\\").encode(),
+        PLAIN.replace("\n", "\r").encode(),
+        PLAIN.replace(",", "\t").encode(),
+        PLAIN.replace(",", ";").replace("0.5", "0,5").encode(),
+        ("sep=;\n" + PLAIN.replace(",", ";")).encode(),
+        PLAIN.replace(",", " , ").replace("path", "Path").encode(),
+        ("\n" + PLAIN.replace("\n", ",,\n,,,,\n")).encode(),
+        PLAIN.replace("None,,", "None").replace("ü", "u\u0308").encode(),
+    ],
+    ids=range(12),
+)
+def test_reads_a_table_however_it_was_saved(folder, content):
+    (folder / "manifest.csv").write_bytes(content)
+    found = [(t.subject, t.label, t.signal.shape[1]) for t in load(folder / "manifest.csv")]
+    assert found == [("01", "müde", 960), ("NA", "None", 1920)]
+
+
+def test_target_session_and_index(folder):
+    rows = "raw/a.fif,1,x,high,am", "raw/a.fif,1,x,low,pm", "raw/b.fif,1,x,low,am"
+    write_manifest(folder, *rows, header="path,subject,label,Valence,session")
+    found = [(t.label, t.session, t.index) for t in load(folder, target="valence")]
+    assert found == [("high", "am", 0), ("low", "pm", 0), ("low", "am", 1)]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "is empty"),
+        ("path,subject,label\n", "lists no recordings"),
+        ("path,person,label\nraw/a.fif,1,x", "no column 'subject'.*has: path, person, label"),
+        ("path,subject,label,Label\nraw/a.fif,1,x,y", "more than one column 'label'"),
+        ("path,subject,label\nraw/a.fif,,x", "line 2: subject is empty"),
+        ("path,subject,label\n\nraw/c.fif,1,x", r"line 3: there is no file .*c\.fif"),
+        ("path,subject,label\nraw/a.fif,1,x,y", "line 2, has more cells than the header"),
+        ('path,subject,label\nraw/a.fif,1,"x\nraw/b.fif,2,y', "not valid CSV"),
+        ("path,subject,label,start\nraw/a.fif,1,x,0:30", "start must be a number of seconds"),
+        ("path,subject,label,start\nraw/a.fif,1,x,-1", "start must be a number of seconds"),
+        ("path;subject;label;stop\nraw/a.fif;1;x;1,000", "stop must be a number of seconds"),
+        ("path,subject,label,start,stop\nraw/a.fif,1,x,5,5", "must come after start"),
+        ("path,subject,label\nraw/a.fif,1,x\nraw/../raw/a.fif,2,y", "both subject 1 and subject 2"),
+        ("PK\x03\x04\0\0", "not a text table"),
+    ],
+)
+def test_mistakes_are_named_before_any_recording_is_read(folder, text, message):
+    (folder / "manifest.csv").write_text(text)
+    with pytest.raises(DataError, match=message):
+        load(folder)
+
+
+def test_a_missing_manifest(tmp_path):
+    with pytest.raises(DataError, match=r"Cannot read .*manifest\.csv: No such file"):
+        load(tmp_path)
+
+
+@pytest.mark.parametrize(("first", "second"), [("01", "1"), ("S1", "s01"), ("2", "2.0")])
+def test_one_person_spelled_in_two_ways_is_reported(folder, first, second):
+    with pytest.warns(DataWarning, match=f"subjects '{first}' and '{second}' count as different"):
+        load(write_manifest(folder, f"raw/a.fif,{first},x", f"raw/b.fif,{second},x"))

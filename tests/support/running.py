@@ -1,0 +1,24 @@
+"""Runs the command in this process."""
+
+import pandas as pd
+from typer.testing import CliRunner
+
+from spiking.command import app
+from spiking.experiments import load_results
+
+TINY_EESCN = ("--model", "eescn", "--epochs", "2", "--set", "width=0.05", "--set", "batch_size=4")
+
+
+def invoke(*arguments):
+    return CliRunner().invoke(app, [str(each) for each in arguments], catch_exceptions=False)
+
+
+def train(manifest, out, *flags):
+    outcome = invoke("train", manifest, "--out", out, *flags)
+    assert outcome.exit_code == 0, outcome.output
+    return load_results(out)
+
+
+def read_predictions(run):
+    text = dict.fromkeys(["subject", "session", "label", "prediction", "linear_prediction"], str)
+    return pd.read_csv(run / "predictions.csv", dtype=text, keep_default_na=False)

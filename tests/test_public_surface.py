@@ -1,0 +1,68 @@
+"""Every name and argument here is a promise: the lists may grow, but never shrink or change."""
+
+import inspect
+import subprocess
+import sys
+
+import pytest
+
+import spiking
+from spiking import datasets, experiments, functional, models, surrogate
+
+NAMES = {
+    spiking: "IF IIRSynapse LIF datasets experiments functional models stateful surrogate",
+    datasets: "DataError DataWarning Trial load",
+    experiments: "TrainedModel load_model load_results",
+    functional: "iir_synapse integrate_and_fire lif",
+    models: "EESCN",
+    surrogate: "ATan FastSigmoid Gaussian Sigmoid Surrogate Triangle",
+}
+NEURON = "detach_reset=False, surrogate=Sigmoid(alpha=4.0)"
+LAST = "batch_first=False, backend='auto'"
+LAST_WITH_TRACE = "batch_first=False, return_membrane=False, backend='auto'"
+SIGNATURES = {
+    spiking.LIF: f"tau=2.0, v_threshold=1.0, v_reset=0.0, *, decay_input=True, {NEURON},"
+    f" learn_tau=False, learn_threshold=False, {LAST}",
+    spiking.IF: f"v_threshold=1.0, v_reset=0.0, *, {NEURON}, learn_threshold=False, {LAST}",
+    spiking.IIRSynapse: f"tau_m=4.0, tau_s=1.0, *, learnable=False, {LAST}",
+    spiking.stateful: "model",
+    functional.lif: "x, v=None, *, tau=2.0, v_threshold=1.0, v_reset=0.0, decay_input=True,"
+    f" {NEURON}, {LAST_WITH_TRACE}",
+    functional.integrate_and_fire: "x, v=None, *, v_threshold=1.0, v_reset=0.0,"
+    f" {NEURON}, {LAST_WITH_TRACE}",
+    functional.iir_synapse: f"x, state=None, *, tau_m=4.0, tau_s=1.0, {LAST}",
+    models.EESCN: "n_classes=2, *, width=1.0, conv_dropout=0.25, dense_dropout=0.5, backend='auto'",
+    datasets.load: "path, target=None",
+    experiments.load_model: "path, *, backend='auto'",
+    experiments.load_results: "run",
+}
+
+
+@pytest.mark.parametrize("module", NAMES, ids=lambda module: module.__name__)
+def test_names(module):
+    assert sorted(module.__all__) == NAMES[module].split()
+    assert all(hasattr(module, name) for name in module.__all__)
+
+
+@pytest.mark.parametrize("function", SIGNATURES, ids=lambda function: function.__name__)
+def test_signatures(function):
+    parameters = inspect.signature(function).parameters.values()
+    bare = inspect.Signature([each.replace(annotation=each.empty) for each in parameters])
+    assert str(bare) == f"({SIGNATURES[function]})"
+
+
+@pytest.mark.parametrize(
+    ("program", "unwanted"),
+    [
+        ("import spiking.command", {"torch", "numpy", "mne", "matplotlib"}),
+        (
+            "import spiking, torch; spiking.LIF()(torch.ones(1, requires_grad=True)).backward()",
+            {"mne", "matplotlib", "pandas", "sklearn", "triton", "cupy", "dask", "torch._dynamo"},
+        ),
+    ],
+    ids=["command", "layers"],
+)
+def test_imports_stay_light(program, unwanted, tmp_path):
+    command = [sys.executable, "-c", f"{program}; import sys; print(*sys.modules)"]
+    loaded = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert unwanted.isdisjoint(loaded.stdout.split())
