@@ -117,7 +117,8 @@ def _check_owners(entries: list[Entry]) -> None:
 def _warn_of_lookalikes(kind: str, names: Iterable[str]) -> None:
     spellings = defaultdict(set)
     for name in names:
-        spellings[re.sub(r"(?<![\d.])0+(?=\d)|\.0+$", "", name.casefold())].add(name)
+        plain = unicodedata.normalize("NFKC", name).casefold()
+        spellings[re.sub(r"(?<![\d.])0+(?=\d)|\.0*$", "", plain)].add(name)
     for alike in spellings.values():
         if len(alike) > 1:
             listed = " and ".join(map(repr, sorted(alike)))

@@ -16,7 +16,7 @@ CHANNELS = (
 )
 SFREQ = 256.0
 # How each class scales the amplitudes of posterior alpha and of frontal beta.
-_EFFECTS = {"calm": (1.25, 0.8), "excited": (0.8, 1.25)}
+_EFFECTS = {"calm": (1.6, 0.6), "excited": (0.6, 1.6)}
 _BACK = np.array([GRID_CELLS[name][0] for name in CHANNELS])[:, None] / (GRID_SIZE - 1)
 
 
@@ -50,7 +50,7 @@ def write_study(
 
 def _microvolts(person: _Person, label: str, samples: int, rng: np.random.Generator) -> Signal:
     hertz = np.fft.rfftfreq(samples, 1 / SFREQ)
-    alpha_gain, beta_gain = np.array(_EFFECTS[label]) * rng.lognormal(0, 0.1, 2)
+    alpha_gain, beta_gain = np.array(_EFFECTS[label]) * rng.lognormal(0, 0.25, 2)
     background = 25 / np.maximum(hertz, 1) ** person.exponent
     alpha = 20 * (alpha_gain * _BACK) ** 2 * np.exp(-(((hertz - person.alpha_peak) / 1.5) ** 2))
     beta = 3 * (beta_gain * (1 - _BACK)) ** 2 * np.exp(-(((hertz - 20) / 6) ** 2))

@@ -5,7 +5,7 @@ import csv
 import io
 from pathlib import Path
 
-from spiking.datasets.trial import DataError
+from spiking.datasets.trial import DataError, warn
 
 _LARGEST_TABLE = 64 << 20
 _DELIMITERS = ",;\t"
@@ -32,8 +32,8 @@ def read_table(path: Path) -> tuple[list[str], dict[int, list[str]]]:
     for line, row in rows.items():
         if any(row[len(header) :]):
             raise DataError(
-                f"{path}, line {line}, has more cells than the header: put quotes around any"
-                f" value that contains {delimiter!r}."
+                f"{path}, line {line}, has more cells than the header, {header[0][:40]!r}. The"
+                f" first row must name the columns, and a value with {delimiter!r} needs quotes."
             )
     return header, {line: (row + [""] * len(header))[: len(header)] for line, row in rows.items()}
 
@@ -46,18 +46,20 @@ def _read_text(path: Path) -> str:
         raise DataError(f"Cannot read {path}: {error.strerror}.") from error
     if len(content) > _LARGEST_TABLE:
         raise DataError(f"{path} is over {_LARGEST_TABLE >> 20} MiB, too large for a manifest.")
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ["utf-16"]
-    else:
-        encodings = ["utf-8-sig", "cp1252"]  # The second is Excel's "CSV" on Western Windows.
-    for encoding in encodings:
-        try:
-            text = content.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return text
-    raise DataError(
-        f"{path} is not a text table. Give a manifest: a CSV file with the columns path, subject"
-        " and label."
-    )
+    utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text, guessed = content.decode("utf-16" if utf16 else "utf-8-sig"), False
+    except UnicodeDecodeError:
+        # Excel's plain "CSV" uses the computer's code page, and does not say which that is.
+        text, guessed = content.decode("cp1252", errors="backslashreplace"), True
+    if "\0" in text:
+        raise DataError(
+            f"{path} is not a text table. Give a manifest: a CSV file with the columns path,"
+            " subject and label."
+        )
+    if guessed:
+        warn(
+            f"{path} is not UTF-8, so it was read as Western European text. If names look wrong,"
+            ' save it as "CSV UTF-8".'
+        )
+    return text

@@ -1,5 +1,7 @@
 """The `spiking` command. Its flags are here; torch loads only once a command runs."""
 
+import io
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -83,4 +85,7 @@ def train(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A label that the terminal's encoding lacks must not end a run.
+        sys.stdout.reconfigure(errors="backslashreplace")
     app(prog_name="spiking")

@@ -44,10 +44,10 @@ def train(data: Path, name: str, settings: Settings, out: Path) -> None:
 
 
 def demo(out: Path | None) -> None:
-    recipe = make_recipe("eescn", ["width=0.25", "batch_size=8", "learning_rate=0.003"], epochs=8)
+    recipe = make_recipe("eescn", ["width=0.125", "batch_size=8", "learning_rate=0.005"], epochs=8)
     with plain_errors(), tempfile.TemporaryDirectory() as folder:
         manifest = simulated.write_study(
-            Path(folder), people=6, trials_per_class=2, seconds=23, seed=0
+            Path(folder), people=6, trials_per_class=4, seconds=15, seed=0
         )
         settings = Settings(model="eescn", recipe=recipe)
         train(manifest, "simulated EEG", settings, out.expanduser() if out else _new_demo_folder())

@@ -19,7 +19,6 @@ def folder(tmp_path):
         PLAIN.encode(),
         PLAIN.encode("utf-8-sig"),
         PLAIN.encode("utf-16"),
-        PLAIN.encode("cp1252"),
         PLAIN.replace("\n", "\r\n").replace("/", "\\").encode(),
         PLAIN.replace("\n", "\r").encode(),
         PLAIN.replace(",", "\t").encode(),
@@ -29,12 +28,18 @@ def folder(tmp_path):
         ("\n" + PLAIN.replace("\n", ",,\n,,,,\n")).encode(),
         PLAIN.replace("None,,", "None").replace("ü", "u\u0308").encode(),
     ],
-    ids=range(12),
+    ids=range(11),
 )
 def test_reads_a_table_however_it_was_saved(folder, content):
     (folder / "manifest.csv").write_bytes(content)
     found = [(t.subject, t.label, t.signal.shape[1]) for t in load(folder / "manifest.csv")]
     assert found == [("01", "müde", 960), ("NA", "None", 1920)]
+
+
+def test_a_guessed_code_page_is_reported(folder):
+    (folder / "manifest.csv").write_bytes(PLAIN.encode("cp1252"))
+    with pytest.warns(DataWarning, match="not UTF-8"):
+        assert load(folder)[0].label == "müde"
 
 
 def test_target_session_and_index(folder):
