@@ -1,10 +1,16 @@
-"""Adds `--benchmark`, which runs bench/ instead of tests/."""
+"""Adds `--benchmark`, which runs bench/ instead of tests/, and skips what needs an absent GPU."""
 
 import pytest
+import torch
+
+pytest_plugins = ["backend_fixtures"]
 
 
 def pytest_addoption(parser):
     parser.addoption("--benchmark", action="store_true", help="run the benchmarks, not the tests")
+    parser.addoption(
+        "--thorough", action="store_true", help="emulate and compile many more GPU cases"
+    )
 
 
 def pytest_collection_modifyitems(config, items):
@@ -13,7 +19,8 @@ def pytest_collection_modifyitems(config, items):
         tests = [item for item in items if not item.path.is_relative_to(bench)]
         config.hook.pytest_deselected(items=tests)
         items[:] = [item for item in items if item.path.is_relative_to(bench)]
-        return
     for item in items:
-        if item.path.is_relative_to(bench):
+        if item.path.is_relative_to(bench) and not config.getoption("--benchmark"):
             item.add_marker(pytest.mark.skip(reason="benchmarks run with --benchmark"))
+        elif item.get_closest_marker("gpu") and not torch.cuda.is_available():
+            item.add_marker(pytest.mark.skip(reason="needs a GPU"))

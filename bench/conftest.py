@@ -61,7 +61,7 @@ def pytest_terminal_summary(terminalreporter, config):
     with console.capture() as captured:
         console.print(table)
     terminalreporter.section(
-        f"float32, {THREADS} threads, {platform.machine()} {cpu.instruction_set},"
-        f" torch {torch.__version__}"
+        f"{THREADS} threads, {platform.machine()} {cpu.instruction_set}, torch {torch.__version__}"
+        + (f", {torch.cuda.get_device_name()}" if torch.cuda.is_available() else "")
     )
     terminalreporter.write(captured.get())

@@ -6,26 +6,10 @@ import loops
 import numpy as np
 import pytest
 import torch
+from contest import race, race_both_passes, spikingjelly_lif
 from scipy import signal
-from spikingjelly.activation_based import neuron
-from timing import race
 
 import spiking
-
-
-def both_passes(layer, x, upstream):
-    y = layer(x)
-    return y, torch.autograd.grad(y, x, upstream)[0]
-
-
-def race_both_passes(layers, shape):
-    x, upstream = (torch.randn(shape) + 0.5).requires_grad_(), torch.randn(shape)
-    calls = {name: partial(both_passes, layer, x, upstream) for name, layer in layers.items()}
-    for call in calls.values():
-        torch.testing.assert_close(call(), calls["spiking"](), rtol=1e-4, atol=1e-4)
-    # Forward reads one tensor and writes one; backward reads two and writes one.
-    values = x.detach()
-    return race(calls | {"memory limit": lambda: (values.clone(), values + upstream)})
 
 
 @pytest.mark.parametrize(
@@ -38,13 +22,7 @@ def race_both_passes(layers, shape):
     ],
 )
 def test_lif(judge, steps, neurons, targets):
-    node = neuron.LIFNode(step_mode="m")
-
-    def spikingjelly(x):
-        node.reset()
-        return node(x)
-
-    layers = {"spiking": spiking.LIF(backend="cpu"), "SpikingJelly": spikingjelly}
+    layers = {"spiking": spiking.LIF(backend="cpu"), "SpikingJelly": spikingjelly_lif()}
     layers["naive loop"] = loops.lif
     if "compiled loop" in targets:  # Compiling unrolls the loop, which takes too long for the rest.
         layers["compiled loop"] = torch.compile(loops.lif, fullgraph=True, dynamic=False)

@@ -4,13 +4,18 @@ import warnings
 
 import torch
 
-from spiking.kernels import calls, cpu
+from spiking.kernels import selfcheck
+from spiking.kernels.launchers import LAUNCHERS
 
-_FUSED = {"cpu": cpu}
-_TRIED_BY_AUTO = {"cpu": ("cpu",)}
-NAMES = ("auto", "reference", *_FUSED)
+NAMES = ("auto", "reference", *LAUNCHERS)
+TRIED_BY_AUTO = {"cpu": ("cpu",), "cuda": ("triton", "cupy")}
+# Their kernels are compiled on the user's machine, for hardware that no test of ours has seen.
+_CHECKED_ON_FIRST_USE = ("triton", "cupy")
 
-_warned_devices: set[str] = set()
+_Use = tuple[str, torch.device, torch.dtype]  # The operation, and its input's device and dtype.
+_resolved: dict[tuple[str, _Use], str] = {}
+_faults: dict[tuple[str, _Use], str | None] = {}
+_warned: set[str] = set()
 
 
 def check_name(backend: str) -> str:
@@ -19,13 +24,21 @@ def check_name(backend: str) -> str:
     return backend
 
 
-def resolve(backend: str, device_type: str) -> str:
-    """The back end that runs when `backend` is asked for on this kind of device."""
-    if check_name(backend) == "auto":
-        return _fastest(device_type)
-    if backend != "reference" and (obstacle := _FUSED[backend].obstacle(device_type)):
-        raise RuntimeError(f"The {backend} back end cannot run: {obstacle}.")
-    return backend
+def resolve(backend: str, operation: str, device: torch.device, dtype: torch.dtype) -> str:
+    """The back end that runs when `backend` is asked for."""
+    use = operation, device, dtype
+    if known := _resolved.get((backend, use)):
+        return known
+    # A check has to wait for its result, which a stream that is being captured cannot do.
+    capturing = device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+    chosen = _fastest(use, capturing) if check_name(backend) == "auto" else backend
+    if backend in LAUNCHERS:
+        cause = LAUNCHERS[backend].obstacle(device) or _fault(backend, use, capturing)
+        if cause:
+            raise RuntimeError(_cannot_run(backend, cause))
+    if not capturing:
+        _resolved[backend, use] = chosen
+    return chosen
 
 
 # Makes torch.compile call it, warning included, rather than trace it. The public spelling,
@@ -33,19 +46,34 @@ def resolve(backend: str, device_type: str) -> str:
 resolve._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
-def launch(backend: str, call: calls.Call, dtype: torch.dtype) -> None:
-    _FUSED[backend].launch(call, dtype)
-
-
-def _fastest(device_type: str) -> str:
-    reasons = []
-    for backend in _TRIED_BY_AUTO.get(device_type, ()):
-        obstacle = _FUSED[backend].obstacle(device_type)
-        if obstacle is None:
+def _fastest(use: _Use, capturing: bool) -> str:
+    device = use[1]
+    reasons, broken = [], False
+    for backend in TRIED_BY_AUTO.get(device.type, ()):
+        missing = LAUNCHERS[backend].obstacle(device)
+        cause = missing or _fault(backend, use, capturing)
+        if cause is None:
+            if broken:
+                _warn_once(f"spiking is using its {backend} back end. {' '.join(reasons)}")
             return backend
-        reasons.append(f"The {backend} back end cannot run: {obstacle}.")
-    if device_type not in _warned_devices:
-        _warned_devices.add(device_type)
-        why = " ".join(reasons) or f"There is no fused back end for {device_type} tensors."
-        warnings.warn(f"spiking is using its slow reference loop. {why}", RuntimeWarning, 2)
+        broken |= not missing
+        reasons.append(_cannot_run(backend, cause))
+    why = " ".join(reasons) or f"There is no fused back end for {device.type} tensors."
+    _warn_once(f"spiking is using its slow reference loop. {why}")
     return "reference"
+
+
+def _fault(backend: str, use: _Use, capturing: bool) -> str | None:
+    if backend in _CHECKED_ON_FIRST_USE and not capturing and (backend, use) not in _faults:
+        _faults[backend, use] = selfcheck.find_fault(backend, *use)
+    return _faults.get((backend, use))
+
+
+def _cannot_run(backend: str, cause: str) -> str:
+    return f"The {backend} back end cannot run: {cause}."
+
+
+def _warn_once(message: str) -> None:
+    if message not in _warned:
+        _warned.add(message)
+        warnings.warn(message, RuntimeWarning, stacklevel=2)

@@ -6,9 +6,11 @@ A call holds tensors rather than addresses, so its temporaries live until it has
 import struct
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 CHECKPOINT_INTERVAL = 16
+DTYPES = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
 LEAKS = ("none", "tau", "rate")
 SURROGATES = ("sigmoid", "atan", "fast_sigmoid", "triangle", "gaussian")
 
@@ -69,6 +71,10 @@ class LifBackward(NamedTuple):
     grad_rate: Tensor | None
     grad_threshold: Tensor | None
 
+    @property
+    def learning(self) -> bool:
+        return self.grad_rate is not None
+
 
 class IirInputs(NamedTuple):
     extent: Extent
@@ -99,8 +105,18 @@ class IirBackward(NamedTuple):
     grad_decay_s: Tensor | None
     grad_gain: Tensor | None
 
+    @property
+    def learning(self) -> bool:
+        return self.grad_gain is not None
+
 
 Call = LifForward | LifBackward | IirForward | IirBackward
+KERNEL_NAMES: dict[type, str] = {
+    LifForward: "lif_forward",
+    LifBackward: "lif_backward",
+    IirForward: "iir_forward",
+    IirBackward: "iir_backward",
+}
 
 _NUMBERS = frozenset({int, bool, float})
 _FORMATS: dict[type, struct.Struct] = {}

@@ -6,28 +6,19 @@ import torch
 
 from spiking.kernels import calls
 
-_DTYPES = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
-
+instruction_sets: list[str] = []  # Those that this processor has, the fastest first.
+_load_error = None
 try:
     _extension = importlib.import_module("spiking.kernels._cpu")
+    instruction_sets = _extension.instruction_sets()
 except ImportError as error:
-    _load_error: str | None = str(error)
-else:
-    _load_error = None
-    instruction_sets: list[str] = _extension.instruction_sets()
-    instruction_set = instruction_sets[0]
-    _KERNELS = {
-        calls.LifForward: _extension.lif_forward,
-        calls.LifBackward: _extension.lif_backward,
-        calls.IirForward: _extension.iir_forward,
-        calls.IirBackward: _extension.iir_backward,
-    }
+    _load_error = str(error)
+instruction_set = next(iter(instruction_sets), None)
 
 
-def obstacle(device_type: str) -> str | None:
-    """Why this back end cannot run, or None if it can."""
-    if device_type != "cpu":
-        return f"it needs tensors on the CPU, and these are on {device_type}"
+def obstacle(device: torch.device) -> str | None:
+    if device.type != "cpu":
+        return f"it needs tensors on the CPU, and these are on {device.type}"
     if _load_error:
         return (
             f"its compiled extension did not load ({_load_error}). Install a C++ compiler (GCC or"
@@ -37,6 +28,6 @@ def obstacle(device_type: str) -> str | None:
     return None
 
 
-def launch(call: calls.Call, dtype: torch.dtype) -> None:
-    kernel = _KERNELS[type(call)]
-    kernel(calls.pack(call), _DTYPES.index(dtype), instruction_set, torch.get_num_threads())
+def launch(call: calls.Call, x: torch.Tensor) -> None:
+    kernel = getattr(_extension, calls.KERNEL_NAMES[type(call)])
+    kernel(calls.pack(call), calls.DTYPES.index(x.dtype), instruction_set, torch.get_num_threads())

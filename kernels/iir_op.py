@@ -4,13 +4,29 @@ from typing import Any
 
 from torch import Tensor
 
-from spiking.kernels import backends, calls, library
-from spiking.kernels.layout import Layout
+from spiking.kernels import calls, library
+from spiking.kernels.launchers import LAUNCHERS
+from spiking.kernels.layout import Layout, match_density
 
 _SETTINGS = (
     "Tensor? state, Tensor? decay_m, Tensor? decay_s, Tensor? gain, str backend,"
     " float decay_m_value, float decay_s_value, float gain_value, int time_dim"
 )
+
+
+def iir(
+    x: Tensor,
+    state: Tensor | None,
+    decay_m: Tensor | float,
+    decay_s: Tensor | float,
+    gain: Tensor | float,
+    time_dim: int,
+    backend: str,
+) -> tuple[Tensor, Tensor]:
+    """`reference.iir` on a fused back end."""
+    tensors, values = zip(*map(library.split, (decay_m, decay_s, gain)), strict=True)
+    y, final = forward(x, state, *tensors, backend, *values, time_dim)
+    return match_density(y, x), final
 
 
 class _Problem:
@@ -38,7 +54,7 @@ def _forward(x: Tensor, *settings: Any) -> tuple[Tensor, Tensor]:
     problem = _Problem(x, *settings)
     y, state = problem.layout.new_sequence(x.dtype), problem.layout.new_stack(2)
     call = calls.IirForward(problem.kernel_inputs(x), problem.layout.sequence(y), *state.unbind())
-    backends.launch(problem.backend, call, x.dtype)
+    LAUNCHERS[problem.backend].launch(call, x)
     return y, state
 
 
@@ -65,7 +81,7 @@ def _backward(
         grad_f,
         *per_neuron,
     )
-    backends.launch(problem.backend, call, grad_y.dtype)
+    LAUNCHERS[problem.backend].launch(call, grad_x)
     return grad_x, *library.summed([grad_state, *per_neuron], settings[:4], wanted, grad_x)
 
 

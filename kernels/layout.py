@@ -90,6 +90,11 @@ def _memory_order(x: Tensor, time_dim: int) -> list[int]:
     return order
 
 
+def match_density(output: Tensor, x: Tensor) -> Tensor:
+    """Contiguous if `x` is: narrow rows are transposed for the kernel, but callers may `view`."""
+    return output.contiguous() if x.is_contiguous() else output
+
+
 def sum_to_shape(per_neuron: Tensor, shape: torch.Size) -> Tensor:
     """Undoes a broadcast. The result is contiguous, and the same for any number of threads."""
     if per_neuron.shape == shape:

@@ -4,8 +4,9 @@ from typing import Any
 
 from torch import Tensor
 
-from spiking.kernels import backends, calls, library
-from spiking.kernels.layout import Layout, state_dtype
+from spiking.kernels import calls, library
+from spiking.kernels.launchers import LAUNCHERS
+from spiking.kernels.layout import Layout, match_density, state_dtype
 from spiking.kernels.options import LifOptions
 
 _INPUTS = (
@@ -13,6 +14,24 @@ _INPUTS = (
     " float threshold_value, str leak_kind, float rest, bool decay_input, bool hard_reset,"
     " bool detach_reset, str surrogate, float sharpness, int time_dim, bool keep_trace"
 )
+
+
+def lif(
+    x: Tensor,
+    v: Tensor | None,
+    leak: Tensor | float,
+    threshold: Tensor | float,
+    options: LifOptions,
+    backend: str,
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """`reference.lif` on a fused back end."""
+    tensors, values = zip(library.split(leak), library.split(threshold), strict=True)
+    spikes, v_final, trace, _ = forward(x, v, *tensors, backend, *values, *options)
+    return (
+        match_density(spikes, x),
+        v_final,
+        match_density(trace, x) if options.keep_trace else None,
+    )
 
 
 class _Problem:
@@ -75,7 +94,7 @@ def _forward(*inputs: Any) -> tuple[Tensor, ...]:
         v_final,
         checkpoints,
     )
-    backends.launch(problem.backend, call, spikes.dtype)
+    LAUNCHERS[problem.backend].launch(call, spikes)
     return outputs
 
 
@@ -105,7 +124,7 @@ def _backward(
         layout.sequence(grad_x),
         *per_neuron,
     )
-    backends.launch(problem.backend, call, x.dtype)
+    LAUNCHERS[problem.backend].launch(call, x)
     grad_v, grad_leak, grad_threshold = library.summed(per_neuron, inputs[1:4], wanted, x)
     if wanted[1] and problem.leak is not None and problem.options.leak_kind == "tau":
         grad_leak /= -problem.leak.square()  # The kernel differentiates by the rate, 1 / tau.

@@ -58,6 +58,8 @@ def lif(
     currents = x.to(state_dtype(x))
     v = currents.new_full((), rest) if v_initial is None else v_initial
     v = v.expand(step_shape(x, time_dim))
+    if options.leak_kind == "tau" and not isinstance(leak, Tensor):
+        leak = currents.new_full((), leak)  # A GPU would multiply by a number's reciprocal.
     spikes, trace = [], []
     for current in currents.unbind(time_dim):
         h = _charge(v, current, leak, options)

@@ -6,11 +6,9 @@ import torch
 from torch import Tensor
 
 from spiking.kernels import backends, iir_op, lif_op, reference
+from spiking.kernels.calls import DTYPES
 from spiking.kernels.layout import state_dtype, step_shape
-from spiking.kernels.library import split
 from spiking.kernels.options import LifOptions
-
-_DTYPES = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
 
 
 def lif(
@@ -22,15 +20,13 @@ def lif(
     backend: str,
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     time_dim = options.time_dim
-    backend = _backend_for(x, time_dim, backend)
+    backend = _backend_for("lif", x, time_dim, backend)
     v = None if v is None else _per_step("v", v, x, time_dim)
     leak = _coefficient("tau", leak, x, time_dim)
     threshold = _coefficient("v_threshold", threshold, x, time_dim)
     if backend == "reference":
         return reference.lif(x, v, leak, threshold, options)
-    tensors, values = zip(split(leak), split(threshold), strict=True)
-    spikes, v_final, trace, _ = lif_op.forward(x, v, *tensors, backend, *values, *options)
-    return _like(x, spikes), v_final, _like(x, trace) if options.keep_trace else None
+    return lif_op.lif(x, v, leak, threshold, options, backend)
 
 
 def iir(
@@ -41,7 +37,7 @@ def iir(
     time_dim: int,
     backend: str,
 ) -> tuple[Tensor, Tensor]:
-    backend = _backend_for(x, time_dim, backend)
+    backend = _backend_for("iir", x, time_dim, backend)
     if state is not None:
         expected = (2, *step_shape(x, time_dim))
         if tuple(state.shape) != expected:
@@ -54,19 +50,17 @@ def iir(
     )
     if backend == "reference":
         return reference.iir(x, state, decay_m, decay_s, gain, time_dim)
-    tensors, values = zip(split(decay_m), split(decay_s), split(gain), strict=True)
-    y, final = iir_op.forward(x, state, *tensors, backend, *values, time_dim)
-    return _like(x, y), final
+    return iir_op.iir(x, state, decay_m, decay_s, gain, time_dim, backend)
 
 
-def _backend_for(x: Tensor, time_dim: int, backend: str) -> str:
-    if not isinstance(x, Tensor) or x.dtype not in _DTYPES:
+def _backend_for(operation: str, x: Tensor, time_dim: int, backend: str) -> str:
+    if not isinstance(x, Tensor) or x.dtype not in DTYPES:
         found = x.dtype if isinstance(x, Tensor) else type(x).__name__
         raise TypeError(f"x must be a float16, bfloat16, float32 or float64 tensor; got {found}")
     if x.dim() <= time_dim:
         expected = "[batch, time, ...]" if time_dim else "[time, ...]"
         raise ValueError(f"x must have shape {expected}; got {tuple(x.shape)}")
-    backend = backends.resolve(backend, x.device.type)
+    backend = backends.resolve(backend, operation, x.device, x.dtype)
     return "reference" if x.numel() == 0 else backend
 
 
@@ -96,8 +90,3 @@ def _decay(name: str, tau: Tensor | float, x: Tensor, time_dim: int) -> Tensor |
     _check_broadcast(name, tau, x, time_dim)
     widest = torch.float32 if x.device.type == "mps" else torch.float64
     return torch.exp(-1 / tau.to(x.device, widest))
-
-
-def _like(x: Tensor, output: Tensor) -> Tensor:
-    """Narrow rows are transposed for the kernel, but callers may count on `view`."""
-    return output.contiguous() if x.is_contiguous() else output

@@ -6,33 +6,11 @@ import torch
 from hypothesis import HealthCheck, settings
 
 from spiking.datasets import simulated
-from spiking.kernels import cpu
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[*HealthCheck]
 )
 settings.load_profile("seeded")
-
-# With no extension the tests of `cpu` fail, with the reason, rather than vanish.
-FUSED = [f"cpu-{name}" for name in getattr(cpu, "instruction_sets", ["missing"])]
-
-
-def _select(name, monkeypatch):
-    backend, _, instruction_set = name.partition("-")
-    if instruction_set:
-        monkeypatch.setattr(cpu, "instruction_set", instruction_set, raising=False)
-    return backend
-
-
-@pytest.fixture(params=FUSED)
-def fused(request, monkeypatch):
-    """Each fused back end, on each instruction set that this processor has."""
-    return _select(request.param, monkeypatch)
-
-
-@pytest.fixture(params=["reference", *FUSED])
-def backend(request, monkeypatch):
-    return _select(request.param, monkeypatch)
 
 
 @pytest.fixture(autouse=True)

@@ -10,6 +10,7 @@ import zipfile
 import pytest
 
 from spiking.experiments import load_results
+from spiking.kernels.gpu import cuda_source
 
 
 def run(*command, cwd, **variables):
@@ -55,6 +56,10 @@ def test_a_wheel_built_from_the_sdist_runs_the_demo(sdist, tmp_path):
     assert outcome.stderr == ""
     assert [path.name for path in (tmp_path / "site").iterdir() if not path.suffix] == ["spiking"]
     assert (tmp_path / "site" / "spiking" / "py.typed").exists()
+    # So what the other tests compile with NVRTC is what the wheel ships.
+    program = "from spiking.kernels.gpu.cuda_source import source; print(source(), end='')"
+    shipped = succeed(sys.executable, "-S", "-c", program, cwd=tmp_path, **installed)
+    assert shipped.stdout == cuda_source.source()
 
 
 def test_without_a_compiler_it_installs_works_and_warns_once(sdist, tmp_path):

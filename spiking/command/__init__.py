@@ -55,7 +55,9 @@ def train(
     ] = "train",
     seed: Annotated[int, Option(metavar="N", help="The same seed gives the same result.")] = 0,
     device: Annotated[str, Option(metavar="D", help="A torch device, such as cuda:0.")] = "cpu",
-    backend: Annotated[str, Option(metavar="B", help="auto, cpu or reference.")] = "auto",
+    backend: Annotated[
+        str, Option(metavar="B", help="auto, cpu, triton, cupy or reference.")
+    ] = "auto",
     assignments: Annotated[
         list[str] | None,
         Option("--set", metavar="KEY=VALUE", help="Change a model's setting. May be repeated."),
@@ -82,6 +84,19 @@ def train(
             refit=refit,
         )
         actions.train(data, str(data), settings, out.expanduser())
+
+
+@app.command()
+def doctor(
+    as_json: Annotated[bool, Option("--json", help="Print JSON instead of a table.")] = False,
+) -> None:
+    """List the back ends, and check and time those that are here."""
+    from spiking.command import diagnosis
+
+    findings = diagnosis.examine()
+    diagnosis.show(findings, as_json)
+    if any(row["status"] == "faulty" for row in findings["backends"]):
+        raise typer.Exit(1)
 
 
 def main() -> None:

@@ -51,8 +51,8 @@ class Settings:
     def running_backend(self) -> str | None:
         """The back end that the spiking layers will really run on; None if there are none."""
         try:
-            device = torch.device(self.device)
-            torch.zeros(1, device=device).item()
+            probe = torch.zeros(1, device=self.device)
+            probe.item()
         except (RuntimeError, AssertionError, ImportError) as error:
             cause = str(error).splitlines()[0].split(". ")[0].rstrip(".")
             raise SettingsError(
@@ -61,7 +61,7 @@ class Settings:
         if not self.recipe.spikes:
             return None
         try:
-            return backends.resolve(self.backend, device.type)
+            return backends.resolve(self.backend, "lif", probe.device, probe.dtype)
         except RuntimeError as error:
             raise SettingsError(f"--backend {self.backend}: {error}") from error
 

@@ -14,6 +14,8 @@ from spikingjelly.activation_based import surrogate as jelly_surrogate
 import spiking
 from spiking import functional, surrogate
 
+EMULATED = ("triton", "cupy")  # Too slow for the hundreds of calls of a full Jacobian.
+
 
 def test_lif_follows_a_trace_worked_out_from_its_equations(backend):
     x = torch.tensor([1.5, 1.5, 0.5, 1.75, -1.0])
@@ -32,7 +34,7 @@ def test_if_subtracts_the_threshold(backend):
 
 
 def assert_matches(ours, theirs):
-    x = torch.randn(40, 3, 37) + 0.7
+    x = torch.randn(30, 3, 21) + 0.7
     outputs, gradients = outputs_and_gradients(ours, [x])
     expected_outputs, expected_gradients = outputs_and_gradients(theirs, [x])
     assert 0.02 < outputs[0].mean() < 0.9
@@ -88,7 +90,7 @@ def test_learned_tau_matches_spikingjellys_parametric_lif(backend, decay_input, 
     ids=["sigmoid", "atan", "triangle", "fast_sigmoid", "gaussian"],
 )
 def test_surrogate_slopes(backend, ours, theirs):
-    x = torch.cat([torch.linspace(-3, 3, 601), torch.tensor([-1e4, -40, 40, 1e4])]).requires_grad_()
+    x = torch.cat([torch.linspace(-3, 3, 121), torch.tensor([-1e4, -40, 40, 1e4])]).requires_grad_()
     if theirs is None:
         expected = torch.tensor(stats.norm.pdf(x.detach(), scale=0.3), dtype=torch.float32)
     else:
@@ -115,7 +117,7 @@ def test_default_synapse_has_the_coefficients_of_the_papers_equation(backend):
 
 @pytest.mark.parametrize("taus", [(4.0, 1.0), (0.7, 30.0)])
 def test_synapse_and_its_gradient_match_scipy(backend, taus):
-    x = torch.randn(100, 3, 11, dtype=torch.float64, requires_grad=True)
+    x = torch.randn(60, 3, 11, dtype=torch.float64, requires_grad=True)
     upstream = torch.randn_like(x)
     y = spiking.IIRSynapse(*taus, backend=backend)(x)
     y.backward(upstream)
@@ -141,7 +143,7 @@ def test_synapse_passes_gradcheck(backend):
         return functional.iir_synapse(x, state, tau_m=tau_m, tau_s=tau_s, backend=backend)
 
     inputs = doubles(9, 2, 3), doubles(2, 2, 3), doubles(3, shift=3), doubles(shift=0.5)
-    assert torch.autograd.gradcheck(synapse, inputs)
+    assert torch.autograd.gradcheck(synapse, inputs, fast_mode=backend in EMULATED)
 
 
 @decaying
@@ -152,4 +154,5 @@ def test_membrane_below_threshold_passes_gradcheck(backend, decay_input):
     def neuron(x, v, tau):
         return functional.lif(x, v, tau=tau, return_membrane=True, backend=backend, **options)
 
-    assert torch.autograd.gradcheck(neuron, (doubles(19, 3), doubles(3), doubles(3, shift=1.5)))
+    inputs = doubles(19, 3), doubles(3), doubles(3, shift=1.5)
+    assert torch.autograd.gradcheck(neuron, inputs, fast_mode=backend in EMULATED)

@@ -7,13 +7,12 @@ from spiking.kernels import backends, cpu
 
 
 @pytest.fixture
-def no_extension(monkeypatch):
+def no_extension(first_use, monkeypatch):
     monkeypatch.setattr(cpu, "_load_error", "no such file")
-    monkeypatch.setattr(backends, "_warned_devices", set())
 
 
 def test_auto_picks_the_compiled_back_end():
-    assert backends.resolve("auto", "cpu") == "cpu"
+    assert backends.resolve("auto", "lif", torch.device("cpu"), torch.float32) == "cpu"
 
 
 @pytest.mark.parametrize("compiled", [False, True])

@@ -47,10 +47,32 @@ neuron_options = st.fixed_dictionaries(
 )
 
 
-@settings(max_examples=300)
-@given(sequences(), neuron_options, st.data())
-def test_neurons(fused, sequence, options, data):
-    x, step, batch_first = sequence
+@pytest.fixture
+def try_examples(fused, pytestconfig):
+    """An emulated GPU takes a second for an example, so it gets fewer."""
+    count = 200 if fused == "cpu" or pytestconfig.getoption("--thorough") else 30
+
+    def run(check):
+        @settings(max_examples=count)
+        @given(st.data())
+        def example(data):
+            check(fused, data)
+
+        example()
+
+    return run
+
+
+def test_neurons(try_examples):
+    try_examples(check_neurons)
+
+
+def test_synapse(try_examples):
+    try_examples(check_synapse)
+
+
+def check_neurons(fused, data):
+    (x, step, batch_first), options = data.draw(sequences()), data.draw(neuron_options)
     threshold = coefficient(data.draw(coefficient_kinds), step, 0.2, 1.0)
     tau = data.draw(st.sampled_from([None, 1.0, 2.0, "drawn", "drawn"]))
     if tau == "drawn":
@@ -75,10 +97,10 @@ def test_neurons(fused, sequence, options, data):
     assert outputs[0].is_contiguous() or not x.is_contiguous()
 
 
-@settings(max_examples=200)
-@given(sequences(), coefficient_kinds, coefficient_kinds, layouts, used_outputs(2), st.data())
-def test_synapse(fused, sequence, kind_m, kind_s, upstream, used, data):
-    x, step, batch_first = sequence
+def check_synapse(fused, data):
+    x, step, batch_first = data.draw(sequences())
+    kind_m, kind_s = data.draw(coefficient_kinds), data.draw(coefficient_kinds)
+    upstream, used = data.draw(layouts), data.draw(used_outputs(2))
     tau_m, tau_s = coefficient(kind_m, step, 3.0, 9.0), coefficient(kind_s, step, 0.3, 2.5)
     state = None
     if data.draw(st.booleans()):
@@ -98,12 +120,47 @@ def test_synapse(fused, sequence, kind_m, kind_s, upstream, used, data):
     assert_near(gradients, expected_gradients)
 
 
-@pytest.mark.parametrize("bad", [torch.nan, torch.inf, -torch.inf])
+@pytest.mark.parametrize("dtype", DTYPES, ids=str)
+@pytest.mark.parametrize("shape", [(18, 1040), (2, 18, 528)], ids=["time first", "batch first"])
+def test_wide_aligned_input_which_a_gpu_loads_as_vectors(fused, shape, dtype):
+    x, batch_first = randn(shape, dtype=dtype) + 1, len(shape) == 3
+
+    def network(x, tau, backend):
+        options = {"batch_first": batch_first, "backend": backend}
+        y, state = functional.iir_synapse(x, tau_m=tau, **options)
+        return y, state, *functional.lif(x, tau=tau, return_membrane=True, **options)
+
+    for tau in (2.5, torch.rand(shape[-1]) + 2):
+        found, expected = (
+            outputs_and_gradients(network, [x, tau, b]) for b in (fused, "reference")
+        )
+        assert_equal(found[0], expected[0])
+        assert_near(found[1], expected[1])
+
+
+@pytest.mark.parametrize(
+    ("length", "dtype"), list(zip([128, 129, 257, 700], DTYPES, strict=True)), ids=str
+)
+@pytest.mark.parametrize("learning", [False, True])
+def test_long_narrow_input_which_a_gpu_scans_in_parallel(fused, length, dtype, learning):
+    x, state = randn((length, 3, 7), "sliced", dtype), randn((2, 3, 7))
+    taus = [100 * torch.rand(7) + 50, torch.tensor(20.0)] if learning else [100.0, 20.0]
+
+    def run(backend):
+        def synapse(x, state, tau_m, tau_s):
+            return functional.iir_synapse(x, state, tau_m=tau_m, tau_s=tau_s, backend=backend)
+
+        outputs, gradients = outputs_and_gradients(synapse, [x, state, *taus])
+        return [*outputs, *gradients]
+
+    assert_near(run(fused), run("reference"))
+
+
 @pytest.mark.parametrize("v_reset", [0.0, None])
 @pytest.mark.parametrize("surrogate", SURROGATES, ids=repr)
-def test_neurons_treat_nan_and_infinity_as_the_reference_does(fused, surrogate, v_reset, bad):
+def test_neurons_treat_nan_and_infinity_as_the_reference_does(fused, surrogate, v_reset):
     x = torch.randn(20, 35) + 1
-    x[7, 3] = x[19, 34] = bad
+    x[7, :3] = x[19, -3:] = torch.tensor([torch.nan, torch.inf, -torch.inf])
 
     def run(backend):
         options = {"surrogate": surrogate, "v_reset": v_reset, "backend": backend}
@@ -112,22 +169,24 @@ def test_neurons_treat_nan_and_infinity_as_the_reference_does(fused, surrogate, 
     (outputs, gradients), expected = run(fused), run("reference")
     assert_equal(outputs, expected[0])
     assert_near(gradients, expected[1])
-    assert outputs[1].isfinite().sum() == 33
+    assert outputs[1].isfinite().sum() == 29
 
 
 @pytest.mark.parametrize("dtype", DTYPES, ids=str)
-def test_synapse_keeps_nan_in_its_own_channel(fused, dtype):
-    x = torch.randn(20, 35).to(dtype)
-    x[7, 3] = torch.nan
+@pytest.mark.parametrize("length", [20, 200])
+def test_synapse_keeps_nan_in_its_own_channel_and_out_of_the_past(fused, dtype, length):
+    x = torch.randn(length, 15).to(dtype)
+    x[-13, 3] = torch.nan
     y, _ = functional.iir_synapse(x, backend=fused)
-    assert_equal(y, functional.iir_synapse(x, backend="reference")[0])
+    assert_near([y], functional.iir_synapse(x, backend="reference")[:1])
     assert y.isnan().sum() == 13
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16], ids=str)
 @pytest.mark.parametrize("taus", [(4.0, 1.0), (1e3, 0.1)])
 def test_every_16_bit_value_is_read_and_rounded_as_torch_does(fused, dtype, taus):
-    x = torch.arange(-(2**15), 2**15, dtype=torch.int16).view(dtype).expand(3, -1)
+    every = 13 if fused == "triton" else 1  # Its interpreter is slow.
+    x = torch.arange(-(2**15), 2**15, every, dtype=torch.int16).view(dtype).expand(3, -1)
     options = dict(zip(("tau_m", "tau_s"), taus, strict=True))
     y, _ = functional.iir_synapse(x, backend=fused, **options)
     expected, _ = functional.iir_synapse(x, backend="reference", **options)

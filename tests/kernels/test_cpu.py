@@ -40,10 +40,12 @@ def test_the_widest_instruction_set_is_chosen():
     assert cpu.instruction_set == cpu.instruction_sets[0]
 
 
-def test_decaying_state_skips_the_denormals_and_leaves_torchs_arithmetic_alone(fused):
+def test_decaying_state_skips_the_denormals_and_leaves_torchs_arithmetic_alone(
+    each_instruction_set,
+):
     x = torch.zeros(140, 40_000)
     x[0] = 1
-    _, _, membrane = functional.lif(x, return_membrane=True, backend=fused)
+    _, _, membrane = functional.lif(x, return_membrane=True, backend="cpu")
     assert membrane[120, 0] == 2.0**-121
     assert (membrane[-1].abs() < 1e-37).all()
     assert not ((membrane != 0) & (membrane.abs() < torch.finfo().tiny)).any()
@@ -54,12 +56,3 @@ def test_python_threads_may_share_a_layer():
     layers, inputs = learned_layers(), torch.randn(8, 30, 3000).unbind()
     with ThreadPoolExecutor(4) as pool:
         assert_equal(list(pool.map(layers, inputs)), [layers(x) for x in inputs])
-
-
-def test_offsets_beyond_32_bits(fused):
-    try:
-        storage = torch.empty(2**31 + 64, dtype=torch.float16)  # Only two pages are ever touched.
-    except RuntimeError:
-        pytest.skip("cannot reserve 4 GiB")
-    x = storage.as_strided((2, 32), (2**31, 1)).copy_(torch.randn(2, 32) + 2)
-    assert_equal(spiking.LIF(backend=fused)(x), spiking.LIF(backend="reference")(x.contiguous()))

@@ -108,3 +108,18 @@ def test_a_second_derivative_points_to_the_reference():
     assert second_derivative("reference").abs().sum() > 0
     with pytest.raises(RuntimeError, match='backend="reference"'):
         second_derivative("cpu")
+
+
+@pytest.mark.parametrize("layer", [spiking.LIF, spiking.IIRSynapse])
+@pytest.mark.parametrize("batch_first", [False, True])
+def test_offsets_beyond_32_bits(fused, layer, batch_first):
+    try:
+        storage = torch.empty(2**31 + 64, dtype=torch.float16)  # Few of its pages are touched.
+    except RuntimeError:
+        pytest.skip("cannot reserve 4 GiB")
+    # Each stride fits in 32 bits, so only their multiples show an overflow.
+    x = storage.as_strided((3, 2, 16), (2**30, 16, 1)).copy_(torch.randn(3, 2, 16) + 2)
+    found = outputs_and_gradients(layer(batch_first=batch_first, backend=fused), [x])
+    expected = outputs_and_gradients(layer(batch_first=batch_first, backend="reference"), [x])
+    assert_equal(found[0], expected[0])
+    assert_near(found[1], expected[1])

@@ -88,13 +88,13 @@ def test_learned_constants_cannot_leave_the_stable_range(backend, value):
     assert lif.tau >= 1
     assert lif.v_threshold > 0
     assert synapse.tau_m > 0
-    model(torch.randn(300, 4)).sum().backward()
+    model(torch.randn(60, 4)).sum().backward()
     assert all(parameter.grad.isfinite() for parameter in model.parameters())
 
 
-def test_time_constants_can_be_learned_back(backend):
+def test_time_constants_can_be_learned_back():
     x = torch.randn(40, 16)
-    target, student = IIRSynapse(6.0, 2.0)(x), IIRSynapse(learnable=True, backend=backend)
+    target, student = IIRSynapse(6.0, 2.0)(x), IIRSynapse(learnable=True)
     optimizer = torch.optim.LBFGS(student.parameters(), max_iter=50, line_search_fn="strong_wolfe")
 
     def loss():

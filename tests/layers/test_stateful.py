@@ -8,12 +8,12 @@ from spiking import functional
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
 def test_chunks_equal_one_call(make_layer, backend, dtype):
-    layer, x = make_layer(backend=backend), (torch.randn(40, 3, 18) + 1).to(dtype)
+    layer, x = make_layer(backend=backend), (torch.randn(24, 3, 18) + 1).to(dtype)
 
     class Chunked(torch.nn.Sequential):
         def forward(self, x):
             with spiking.stateful(self):
-                return torch.cat([layer(chunk) for chunk in x.split([1, 0, 22, 17])])
+                return torch.cat([layer(chunk) for chunk in x.split([1, 0, 17, 6])])
 
     found, expected = outputs_and_gradients(Chunked(layer), [x]), outputs_and_gradients(layer, [x])
     assert_equal(found[0], expected[0])

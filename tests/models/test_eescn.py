@@ -32,6 +32,7 @@ def from_spikingjelly():
     return network
 
 
+@pytest.mark.parametrize("backend", ["reference", "cpu"])
 def test_votes_and_gradients_equal_the_same_network_in_spikingjelly(backend):
     ours = EESCN(width=0.125, conv_dropout=0, dense_dropout=0, backend=backend).double()
     theirs = from_spikingjelly().double()

@@ -1,0 +1,19 @@
+"""The fused back ends. Each is a module with the two functions of `Launcher`."""
+
+from typing import Protocol
+
+import torch
+
+from spiking.kernels import calls, cpu
+from spiking.kernels.gpu import cupy_launcher, triton_launcher
+
+
+class Launcher(Protocol):
+    def obstacle(self, device: torch.device) -> str | None:
+        """Why the back end cannot run on this device, or None if nothing is missing."""
+
+    def launch(self, call: calls.Call, x: torch.Tensor) -> None:
+        """Runs the call's kernel in the dtype, and on the device, of `x`."""
+
+
+LAUNCHERS: dict[str, Launcher] = {"cpu": cpu, "triton": triton_launcher, "cupy": cupy_launcher}

@@ -1,0 +1,88 @@
+"""Tries a fused back end against the reference on a tiny input."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from spiking.kernels import iir_op, lif_op, reference
+from spiking.kernels.layout import state_dtype
+from spiking.kernels.options import LifOptions
+
+_WIDTH = 20
+_LIF = LifOptions("rate", 0.0, True, True, False, "sigmoid", 4.0, time_dim=0, keep_trace=False)
+
+
+def find_fault(
+    backend: str, operation: str, device: torch.device, dtype: torch.dtype
+) -> str | None:
+    """What went wrong, or None if the outputs and gradients agree."""
+    # A new thread has none of the caller's modes: no_grad, autocast, fake tensors, saving hooks.
+    with ThreadPoolExecutor(1) as thread:
+        error = thread.submit(_CHECKS[operation], backend, device, dtype).exception()
+    if error is None:
+        return None
+    kind = "differs from the reference" if isinstance(error, _Mismatch) else type(error).__name__
+    return f"its {operation} kernel failed a check in {dtype} ({kind}: {str(error).strip()})"
+
+
+class _Mismatch(Exception):
+    pass
+
+
+def _check_lif(backend: str, device: torch.device, dtype: torch.dtype) -> None:
+    def fused(*tensors: Any) -> Any:
+        return lif_op.lif(*tensors, options=_LIF, backend=backend)[:2]
+
+    def plain(*tensors: Any) -> Any:
+        return reference.lif(*tensors, options=_LIF)[:2]
+
+    # Long enough for one checkpoint. The rest are the membrane, the rate and the threshold.
+    _compare(fused, plain, [(19, _WIDTH), (_WIDTH,), (), (_WIDTH,)], device, dtype)
+
+
+def _check_iir(backend: str, device: torch.device, dtype: torch.dtype) -> None:
+    def fused(*tensors: Any) -> Any:
+        return iir_op.iir(*tensors, time_dim=0, backend=backend)
+
+    def plain(*tensors: Any) -> Any:
+        return reference.iir(*tensors, time_dim=0)
+
+    for steps in (9, 130):  # A GPU scans the longer one in parallel.
+        _compare(fused, plain, [(steps, _WIDTH), (2, _WIDTH), (_WIDTH,), (), ()], device, dtype)
+
+
+def _compare(
+    fused: Callable[..., Any],
+    plain: Callable[..., Any],
+    shapes: list[tuple[int, ...]],
+    device: torch.device,
+    dtype: torch.dtype,
+) -> None:
+    generator = torch.Generator().manual_seed(0)
+    x = (torch.randn(shapes[0], generator=generator) + 0.5).to(dtype)
+    rest = [
+        0.2 + 0.6 * torch.rand(s, generator=generator, dtype=state_dtype(x)) for s in shapes[1:]
+    ]
+    found = _outputs_and_gradients(fused, [tensor.to(device) for tensor in (x, *rest)])
+    for ours, expected in zip(found, _outputs_and_gradients(plain, [x, *rest]), strict=True):
+        error = (ours.cpu().double() - expected.double()).abs().max().item()
+        scale = max(1.0, expected.abs().max().item())
+        if not error <= max(1e-4, 2 * torch.finfo(expected.dtype).eps) * scale:
+            raise _Mismatch(f"by {error:.3g}")
+
+
+def _outputs_and_gradients(function: Callable[..., Any], inputs: list[Tensor]) -> list[Tensor]:
+    leaves = [tensor.detach().requires_grad_() for tensor in inputs]
+    outputs = function(*leaves)
+    upstream = [torch.linspace(-1, 2, y.numel()).view(y.shape).to(y) for y in outputs]
+    # The caller may be the very thread that autograd would hand this device's work to.
+    with torch.autograd.set_multithreading_enabled(False):
+        gradients = torch.autograd.grad(outputs, leaves, upstream)
+    return [tensor.detach() for tensor in (*outputs, *gradients)]
+
+
+_CHECKS = {"lif": _check_lif, "iir": _check_iir}
+OPERATIONS = tuple(_CHECKS)

@@ -1,0 +1,65 @@
+"""Both back ends compile, to good code, for GPUs that are not here."""
+
+import itertools
+import json
+import os
+import subprocess
+import sys
+
+import gpu_cases
+import pytest
+import torch
+from gpu_cases import CASES, captured_calls
+
+from spiking.kernels import calls
+from spiking.kernels.gpu import cuda_source, geometry
+
+NVIDIA = ["sm_75", "sm_80", "sm_90", "sm_120"]
+ALL = [*NVIDIA, "gfx942"]
+DTYPES = ["float32", "float16", "bfloat16", "float64"]
+
+
+def cases_for(target, config):
+    """Unless --thorough, the targets share the cases out: each gets one for every dtype."""
+    if config.getoption("--thorough"):
+        return list(itertools.product(CASES, DTYPES))
+    turn = ALL.index(target) * len(DTYPES)
+    return list(zip(itertools.islice(itertools.cycle(CASES), turn, None), DTYPES, strict=False))
+
+
+def assert_good(code, name, dtype, float64_allowed=()):
+    assert code["spilled"] == 0, (name, dtype, code)
+    assert not code["atomics"], (name, dtype)
+    assert dtype == "float64" or set(code["float64"]) <= set(float64_allowed), (name, dtype, code)
+    if CASES[name][1] == gpu_cases.WIDE:
+        assert code["widest_load"] >= 2 * getattr(torch, dtype).itemsize or dtype == "float64"
+
+
+@pytest.mark.parametrize("target", ALL)
+def test_triton(target, pytestconfig):
+    triton = pytest.importorskip("triton")
+    cases = cases_for(target, pytestconfig)
+    environment = {key: value for key, value in os.environ.items() if key != "TRITON_INTERPRET"}
+    script = pytestconfig.rootpath / "tests" / "support" / "triton_compiler.py"
+    command = [sys.executable, script, target, *map(":".join, cases)]
+    outcome = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert outcome.returncode == 0, f"Triton {triton.__version__}: {outcome.stderr}"
+    compiled = json.loads(outcome.stdout)
+    assert len(compiled) == 2 * len(cases)
+    for key, code in compiled.items():
+        assert_good(code, *key.split(":")[:2])
+
+
+@pytest.mark.parametrize("target", NVIDIA)
+def test_nvrtc(target, pytestconfig):
+    pytest.importorskip("cupy")
+    from nvrtc_compiler import compile_kernel
+
+    cases = cases_for(target, pytestconfig)
+    for name, dtype in cases:
+        for call, x in captured_calls(CASES[name], getattr(torch, dtype)):
+            kernel = cuda_source.kernel_name(call, x.dtype, geometry.choose(call, x))
+            code = compile_kernel(cuda_source.source(), cuda_source.OPTIONS, kernel, target)
+            assert code["argument_bytes"] == len(calls.pack(call))
+            # The call's numbers are doubles, which each thread loads and converts once.
+            assert_good(code, name, dtype, float64_allowed=["ld", "cvt", "mov"])

@@ -1,0 +1,99 @@
+"""Fixtures that run one test on every back end, always from CPU tensors."""
+
+import os
+import sys
+from types import SimpleNamespace
+
+import pytest
+import torch
+from host_cupy import HostCupy
+from mirroring import mirrored
+
+from spiking.kernels import backends, cpu
+from spiking.kernels.gpu import cupy_launcher, geometry
+from spiking.kernels.launchers import LAUNCHERS
+
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"
+
+# With no extension the tests of `cpu` fail, with the reason, rather than vanish.
+INSTRUCTION_SETS = [f"cpu-{name}" for name in cpu.instruction_sets or ["missing"]]
+EMULATED = ["triton-interpreted", "cupy-host"]
+ON_GPU = [pytest.param(f"{name}-gpu", marks=pytest.mark.gpu) for name in ("triton", "cupy")]
+FUSED = [*INSTRUCTION_SETS, *EMULATED, *ON_GPU]
+GPU = torch.device("cuda", 0)
+
+
+def _require_on_gpu(backend):
+    if obstacle := LAUNCHERS[backend].obstacle(GPU):
+        pytest.skip(obstacle)
+
+
+def select(request, name):
+    backend, _, how = name.partition("-")
+    monkeypatch = request.getfixturevalue("monkeypatch")
+    if backend == "cpu":
+        monkeypatch.setattr(cpu, "instruction_set", how)
+    elif how == "interpreted":
+        pytest.importorskip("triton")
+        if os.environ.get("TRITON_INTERPRET") != "1":
+            pytest.skip("Triton runs on the GPU here, not in its interpreter")
+    elif how == "host":
+        request.getfixturevalue("host_cupy")
+    elif how == "gpu":
+        _require_on_gpu(backend)
+        launcher = LAUNCHERS[backend]
+        monkeypatch.setattr(launcher, "obstacle", lambda device: None)
+        monkeypatch.setattr(launcher, "launch", mirrored(launcher.launch, GPU))
+        # As on a tiny GPU, so that small inputs reach every kind of launch.
+        monkeypatch.setattr(geometry, "_multiprocessors", lambda device: 1)
+    return backend
+
+
+@pytest.fixture(params=["reference", *FUSED])
+def backend(request):
+    return select(request, request.param)
+
+
+@pytest.fixture(params=FUSED)
+def fused(request):
+    return select(request, request.param)
+
+
+@pytest.fixture(params=INSTRUCTION_SETS)
+def each_instruction_set(request):
+    select(request, request.param)
+
+
+@pytest.fixture(params=[*EMULATED, *ON_GPU])
+def gpu_backend(request):
+    return select(request, request.param)
+
+
+@pytest.fixture(params=["triton", "cupy"])
+def on_gpu(request):
+    """Each GPU back end as users get it, for tests that make their own tensors on the GPU."""
+    _require_on_gpu(request.param)
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def _host_cupy(tmp_path_factory):
+    if sys.platform != "linux":
+        pytest.skip("the stand-in for CuPy is built on Linux only")
+    return HostCupy(tmp_path_factory.mktemp("host-kernels"))
+
+
+@pytest.fixture
+def host_cupy(_host_cupy, monkeypatch):
+    monkeypatch.setattr(cupy_launcher, "_cupy", lambda: _host_cupy)
+    monkeypatch.setattr(cupy_launcher, "obstacle", lambda device: None)
+    monkeypatch.setattr(cupy_launcher, "current_stream", lambda _: SimpleNamespace(cuda_stream=7))
+    return _host_cupy
+
+
+@pytest.fixture
+def first_use(monkeypatch):
+    """Forgets which back ends were chosen, checked and warned of."""
+    for name, empty in (("_resolved", {}), ("_faults", {}), ("_warned", set())):
+        monkeypatch.setattr(backends, name, empty)

@@ -1,0 +1,53 @@
+"""Uses of the layers that reach each kind of GPU launch, and what to look for in compiled code."""
+
+import re
+from unittest import mock
+
+import torch
+
+import spiking
+from spiking import functional, surrogate
+from spiking.kernels import cpu
+
+WIDE, NARROW, LONG = (33, 2, 1024), (33, 3, 17), (300, 32)
+
+
+def _every_option(x):
+    v, tau = (torch.full(x.shape[1:], 1.5, requires_grad=True) for _ in range(2))
+    options = {"v_reset": None, "decay_input": False, "surrogate": surrogate.Gaussian()}
+    return functional.lif(x, v, tau=tau, return_membrane=True, **options)
+
+
+CASES = {
+    "lif": (spiking.LIF(), WIDE),
+    "learned lif": (
+        spiking.LIF(learn_tau=True, surrogate=surrogate.ATan(), detach_reset=True),
+        WIDE,
+    ),
+    "lif with every option": (_every_option, WIDE),
+    "narrow if": (spiking.IF(surrogate=surrogate.Triangle()), NARROW),
+    "narrow lif": (spiking.LIF(3.0, surrogate=surrogate.FastSigmoid()), NARROW),
+    "iir": (spiking.IIRSynapse(), WIDE),
+    "learned iir": (spiking.IIRSynapse(learnable=True), WIDE),
+    "long iir": (spiking.IIRSynapse(), LONG),
+    "long learned iir": (spiking.IIRSynapse(learnable=True), LONG),
+}
+
+
+def captured_calls(case, dtype):
+    """The forward and the backward call, each with the tensor that goes to a launcher with it."""
+    layer, shape = case
+    with mock.patch.object(cpu, "launch", wraps=cpu.launch) as launch:
+        outputs = layer(torch.zeros(shape, dtype=dtype, requires_grad=True))
+        outputs = [outputs] if torch.is_tensor(outputs) else outputs
+        torch.autograd.backward(outputs, [torch.ones_like(output) for output in outputs])
+    return [call.args for call in launch.call_args_list]
+
+
+def describe_ptx(ptx):
+    loads = re.findall(r"ld\.global\S*?(?:\.v(\d))?\.[bfsu](\d+)\s", ptx)
+    return {
+        "widest_load": max(int(count or 1) * int(bits) // 8 for count, bits in loads),
+        "float64": sorted(set(re.findall(r"^\s*(\w+)\S*\.f64\b", ptx, re.MULTILINE))),
+        "atomics": bool(re.search(r"\b(atom|red)\.", ptx)),
+    }

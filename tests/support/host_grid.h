@@ -1,0 +1,30 @@
+// What CUDA gives a kernel, for a host compiler. host_grid.cpp runs the threads.
+#pragma once
+
+struct Dim {
+  unsigned x, y;
+};
+extern thread_local Dim threadIdx, blockIdx, blockDim;
+void __syncthreads();
+
+#define __global__
+#define __shared__ static  // Blocks run one after another.
+#define __launch_bounds__(threads)
+#define __uint_as_float(bits) __builtin_bit_cast(float, bits)
+#define __float_as_uint(value) __builtin_bit_cast(unsigned, value)
+#define fabsf __builtin_fabsf
+#define fabs __builtin_fabs
+#define expf __builtin_expf
+#define exp __builtin_exp
+
+template <class Call>
+constexpr int argument_size(void (*)(Call)) {
+  return sizeof(Call);
+}
+
+template <class Call>
+void call_by_value(void (*kernel)(Call), const void* argument) {
+  Call call;
+  __builtin_memcpy(&call, argument, sizeof call);
+  kernel(call);
+}
