@@ -1,15 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
-BUILD_INPUTS := pyproject.toml setup.py constraints.txt $(shell find kernels/csrc -type f)
+BUILD_INPUTS := pyproject.toml setup.py constraints.txt $(wildcard kernels/csrc/*.h kernels/csrc/cpu/*)
 
 .PHONY: demo test benchmark lint
 
 demo: .venv/installed
 	$(BIN)/spiking demo
 
+# OpenMP threads that spin while they wait would starve the other test process.
 test: .venv/installed-dev
-	$(BIN)/pytest
+	OMP_WAIT_POLICY=passive $(BIN)/pytest --numprocesses 2 --dist worksteal
 
 benchmark: .venv/installed-dev
 	$(BIN)/pytest --benchmark
@@ -33,5 +34,5 @@ $(BIN)/pip:
 
 .venv/installed-dev: $(BUILD_INPUTS) | $(BIN)/pip
 	@echo "Installing spiking, its peers and its tools into .venv. This takes a few minutes."
-	$(INSTALL) --editable ".[dev,bench]"
+	$(INSTALL) --editable ".[dev,bench,triton,cuda13]"
 	touch $@ .venv/installed

@@ -48,7 +48,8 @@ resolve._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 def _fastest(use: _Use, capturing: bool) -> str:
     device = use[1]
-    reasons, broken = [], False
+    reasons: list[str] = []
+    broken = False
     for backend in TRIED_BY_AUTO.get(device.type, ()):
         missing = LAUNCHERS[backend].obstacle(device)
         cause = missing or _fault(backend, use, capturing)

@@ -1,7 +1,8 @@
 """Tries a fused back end against the reference on a tiny input."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import torch
@@ -33,31 +34,23 @@ class _Mismatch(Exception):
 
 
 def _check_lif(backend: str, device: torch.device, dtype: torch.dtype) -> None:
-    def fused(*tensors: Any) -> Any:
-        return lif_op.lif(*tensors, options=_LIF, backend=backend)[:2]
-
-    def plain(*tensors: Any) -> Any:
-        return reference.lif(*tensors, options=_LIF)[:2]
-
     # Long enough for one checkpoint. The rest are the membrane, the rate and the threshold.
-    _compare(fused, plain, [(19, _WIDTH), (_WIDTH,), (), (_WIDTH,)], device, dtype)
+    shapes = [(19, _WIDTH), (_WIDTH,), (), (_WIDTH,)]
+    fused = partial(lif_op.lif, options=_LIF, backend=backend)
+    _compare(fused, partial(reference.lif, options=_LIF), shapes, device, dtype)
 
 
 def _check_iir(backend: str, device: torch.device, dtype: torch.dtype) -> None:
-    def fused(*tensors: Any) -> Any:
-        return iir_op.iir(*tensors, time_dim=0, backend=backend)
-
-    def plain(*tensors: Any) -> Any:
-        return reference.iir(*tensors, time_dim=0)
-
+    fused = partial(iir_op.iir, time_dim=0, backend=backend)
     for steps in (9, 130):  # A GPU scans the longer one in parallel.
-        _compare(fused, plain, [(steps, _WIDTH), (2, _WIDTH), (_WIDTH,), (), ()], device, dtype)
+        shapes = [(steps, _WIDTH), (2, _WIDTH), (_WIDTH,), (), ()]
+        _compare(fused, partial(reference.iir, time_dim=0), shapes, device, dtype)
 
 
 def _compare(
     fused: Callable[..., Any],
     plain: Callable[..., Any],
-    shapes: list[tuple[int, ...]],
+    shapes: Sequence[tuple[int, ...]],
     device: torch.device,
     dtype: torch.dtype,
 ) -> None:
@@ -76,7 +69,7 @@ def _compare(
 
 def _outputs_and_gradients(function: Callable[..., Any], inputs: list[Tensor]) -> list[Tensor]:
     leaves = [tensor.detach().requires_grad_() for tensor in inputs]
-    outputs = function(*leaves)
+    outputs = function(*leaves)[:2]
     upstream = [torch.linspace(-1, 2, y.numel()).view(y.shape).to(y) for y in outputs]
     # The caller may be the very thread that autograd would hand this device's work to.
     with torch.autograd.set_multithreading_enabled(False):

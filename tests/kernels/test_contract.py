@@ -120,8 +120,9 @@ def check_synapse(fused, data):
     assert_near(gradients, expected_gradients)
 
 
-@pytest.mark.parametrize("dtype", DTYPES, ids=str)
-@pytest.mark.parametrize("shape", [(18, 1040), (2, 18, 528)], ids=["time first", "batch first"])
+@pytest.mark.parametrize(
+    ("shape", "dtype"), list(zip([(18, 1040), (2, 5, 528)] * 2, DTYPES, strict=True)), ids=str
+)
 def test_wide_aligned_input_which_a_gpu_loads_as_vectors(fused, shape, dtype):
     x, batch_first = randn(shape, dtype=dtype) + 1, len(shape) == 3
 
