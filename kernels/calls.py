@@ -118,7 +118,6 @@ KERNEL_NAMES: dict[type, str] = {
     IirBackward: "iir_backward",
 }
 
-_NUMBERS = frozenset({int, bool, float})
 _FORMATS: dict[type, struct.Struct] = {}
 
 
@@ -138,12 +137,16 @@ def _field_codes(kind: Any) -> str:
 
 def _flatten(fields: tuple[Any, ...], into: list[float]) -> list[float]:
     for field in fields:
-        if type(field) in _NUMBERS:
+        kind = type(field)
+        if kind is Sequence or kind is Coefficient:
+            data, second, third = field
+            into += 0 if data is None else data.data_ptr(), second, third
+        elif kind is Extent or kind is LifVariant:
+            into += field
+        elif kind is float:
             into.append(field)
-        elif field is None:
-            into.append(0)
-        elif isinstance(field, tuple):
+        elif kind is LifInputs or kind is IirInputs:
             _flatten(field, into)
         else:
-            into.append(field.data_ptr())
+            into.append(0 if field is None else field.data_ptr())
     return into

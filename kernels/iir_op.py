@@ -36,7 +36,7 @@ class _Problem:
         self.state = state
         self.coefficients: tuple[Tensor | None, ...] = settings[:3]
         self.backend, *self.values, time_dim = settings[3:]
-        self.layout = Layout(leading, time_dim)
+        self.layout = Layout.of(leading, time_dim)
 
     def stages(self, state: Tensor | None) -> tuple[calls.Coefficient, calls.Coefficient]:
         u, f = (None, None) if state is None else state.unbind()
@@ -65,7 +65,7 @@ def _fake_forward(x: Tensor, *settings: Any) -> tuple[Tensor, Tensor]:
 
 def _backward(
     grad_y: Tensor, grad_final: Tensor | None, x: Tensor | None, wanted: list[bool], *settings: Any
-) -> tuple[Tensor, ...]:
+) -> list[Tensor]:
     problem = _Problem(grad_y if x is None else x, *settings)
     layout = problem.layout
     grad_x = layout.new_sequence(grad_y.dtype)
@@ -82,14 +82,14 @@ def _backward(
         *per_neuron,
     )
     LAUNCHERS[problem.backend].launch(call, grad_x)
-    return grad_x, *library.summed([grad_state, *per_neuron], settings[:4], wanted, grad_x)
+    return [grad_x, *library.summed([grad_state, *per_neuron], settings[:4], wanted)]
 
 
 def _fake_backward(
     grad_y: Tensor, grad_final: Tensor | None, x: Tensor | None, wanted: list[bool], *settings: Any
-) -> tuple[Tensor, ...]:
+) -> list[Tensor]:
     grad_x = _Problem(grad_y if x is None else x, *settings).layout.new_sequence(grad_y.dtype)
-    return grad_x, *library.fake_summed(settings[:4], wanted, grad_x)
+    return [grad_x, *library.fake_summed(settings[:4], wanted)]
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
@@ -111,15 +111,12 @@ def _differentiate(ctx: Any, grad_y: Tensor | None, grad_final: Any) -> tuple[Te
 
 
 forward = library.define(
-    f"iir_forward(Tensor x, {_SETTINGS}) -> (Tensor, Tensor)",
-    _forward,
-    _fake_forward,
-    _save,
-    _differentiate,
+    f"iir_forward(Tensor x, {_SETTINGS}) -> (Tensor, Tensor)", _forward, _fake_forward
 )
 backward = library.define(
     f"iir_backward(Tensor grad_y, Tensor? grad_final, Tensor? x, bool[] wanted, {_SETTINGS})"
-    " -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
+    " -> Tensor[]",
     _backward,
     _fake_backward,
 )
+library.differentiate(forward, _save, _differentiate)

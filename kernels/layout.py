@@ -1,6 +1,7 @@
 """Presents tensors of any shape and strides to a kernel as [groups, steps, width]."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -28,30 +29,45 @@ class Layout:
     outside the time axis make up the groups, and those inside it the width.
     """
 
-    def __init__(self, x: Tensor, time_dim: int) -> None:
-        self._shape, self._device, self._time_dim = tuple(x.shape), x.device, time_dim
-        self._state_dtype = state_dtype(x)
-        self._step_shape = step_shape(x, time_dim)
-        self._order = order = _memory_order(x, time_dim)
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        strides: tuple[int, ...],
+        time_dim: int,
+        state_dtype: torch.dtype,
+        device: torch.device,
+    ) -> None:
+        self._shape, self._time_dim = tuple(shape), time_dim
+        self._state_dtype, self._device = state_dtype, device
+        self._step_shape = self._shape[:time_dim] + self._shape[time_dim + 1 :]
+        self._order = order = _memory_order(shape, strides, time_dim)
         self._step_order = [axis - (axis > time_dim) for axis in order if axis != time_dim]
-        sizes, split = [self._shape[axis] for axis in order], order.index(time_dim)
+        self._strides = _dense_strides(shape, order)
+        self._step_strides = _dense_strides(self._step_shape, self._step_order)
+        sizes, split = [shape[axis] for axis in order], order.index(time_dim)
         self.extent = Extent(math.prod(sizes[:split]), sizes[split], math.prod(sizes[split + 1 :]))
 
+    @staticmethod
+    def of(x: Tensor, time_dim: int) -> "Layout":
+        build = _remembered if type(x) is Tensor else Layout  # Symbolic sizes have no hash.
+        return build(x.shape, x.stride(), time_dim, state_dtype(x), x.device)
+
     def new_sequence(self, dtype: torch.dtype) -> Tensor:
-        return self._new(self._shape, self._order, dtype)
+        return torch.empty_strided(self._shape, self._strides, dtype=dtype, device=self._device)
 
     def new_step(self) -> Tensor:
-        return self._new(self._step_shape, self._step_order, self._state_dtype)
+        return self._new_state(self._step_shape, self._step_strides)
 
     def new_stack(self, count: int) -> Tensor:
         """`count` steps, one after the other in memory."""
-        return self._new((count, *self._step_shape), self._stack_order(), self._state_dtype)
+        neurons = self.extent.groups * self.extent.width
+        return self._new_state((count, *self._step_shape), (neurons, *self._step_strides))
 
     def sequence(self, tensor: Tensor | None) -> Sequence:
         if tensor is None:
             return Sequence()
         groups, steps, width = self.extent
-        if tensor.is_contiguous() and self._order == sorted(self._order):
+        if tensor.stride() == self._strides:
             return Sequence(tensor, steps * width, width)
         repeated = tensor.stride(self._time_dim) == 0
         if repeated:
@@ -70,24 +86,35 @@ class Layout:
         return Coefficient(per_neuron.contiguous(), 1)
 
     def stack(self, tensor: Tensor) -> Tensor:
-        return tensor.permute(self._stack_order()).contiguous()
+        if tensor.stride() == (self.extent.groups * self.extent.width, *self._step_strides):
+            return tensor
+        return self.new_stack(len(tensor)).copy_(tensor)
 
-    def _stack_order(self) -> list[int]:
-        return [0, *(axis + 1 for axis in self._step_order)]
-
-    def _new(self, shape: tuple[int, ...], order: list[int], dtype: torch.dtype) -> Tensor:
-        return torch.empty_permuted(shape, order, dtype=dtype, device=self._device)
+    def _new_state(self, shape: tuple[int, ...], strides: tuple[int, ...]) -> Tensor:
+        return torch.empty_strided(shape, strides, dtype=self._state_dtype, device=self._device)
 
 
-def _memory_order(x: Tensor, time_dim: int) -> list[int]:
-    order = list(range(x.dim()))
-    if not x.is_contiguous() and all(x.stride(axis) != 0 for axis in order if axis != time_dim):
-        order.sort(key=lambda axis: -x.stride()[axis])
+_remembered = lru_cache(maxsize=1024)(Layout)
+
+
+def _memory_order(shape: tuple[int, ...], strides: tuple[int, ...], time_dim: int) -> list[int]:
+    order = list(range(len(shape)))
+    # An axis of length 1 has a stride that means nothing, and so has a broadcast one.
+    telling = [axis for axis in order if shape[axis] != 1 and strides[axis] != 0]
+    by_stride = iter(sorted(telling, key=lambda axis: -strides[axis]))
+    order = [next(by_stride) if axis in telling else axis for axis in order]
     position = order.index(time_dim)
-    if position and math.prod(x.shape[axis] for axis in order[position + 1 :]) < _NARROWEST_ROW:
+    if position and math.prod(shape[axis] for axis in order[position + 1 :]) < _NARROWEST_ROW:
         order.remove(time_dim)
         order.insert(0, time_dim)
     return order
+
+
+def _dense_strides(shape: tuple[int, ...], order: list[int]) -> tuple[int, ...]:
+    strides, stride = [0] * len(shape), 1
+    for axis in reversed(order):
+        strides[axis], stride = stride, stride * shape[axis]
+    return tuple(strides)
 
 
 def match_density(output: Tensor, x: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """Registers the fused operations with torch, as `torch.ops.spiking.*`."""
 
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from itertools import compress
 from typing import Any, NoReturn
 
 import torch
@@ -12,37 +12,41 @@ from spiking.kernels.layout import sum_to_shape
 # custom_op and register_autograd would do all this, but their checks take longer than the kernels
 # do on an EEG-sized input.
 _library = torch.library.Library("spiking", "DEF")
-below_autograd = torch._C._AutoDispatchBelowAutograd
+_below_autograd = torch._C._AutoDispatchBelowAutograd
 
 
-def _refuse_second_derivative(ctx: Any, *grads: Tensor) -> NoReturn:
-    raise RuntimeError('The fused kernels have no second derivative: use backend="reference".')
-
-
-def define(
-    schema: str,
-    run: Callable[..., Any],
-    fake: Callable[..., Any],
-    save: Callable[..., None] | None = None,
-    differentiate: Callable[..., Any] = _refuse_second_derivative,
-) -> Any:
-    """Defines an op, whose autograd function calls `save(ctx, inputs, outputs)`."""
+def define(schema: str, run: Callable[..., Any], fake: Callable[..., Any]) -> Any:
     name = _library.define(schema, tags=(torch.Tag.needs_fixed_stride_order,))
-    op = getattr(torch.ops.spiking, name).default
-
-    def forward(ctx: Any, *inputs: Any) -> Any:
-        with below_autograd():
-            outputs = op(*inputs)
-        if save:
-            save(ctx, inputs, outputs)
-        return outputs
-
-    methods = {"forward": staticmethod(forward), "backward": staticmethod(differentiate)}
-    function: Any = type(name, (torch.autograd.Function,), methods)
-    _library.impl(name, function.apply, "Autograd")
     _library.impl(name, run, "CompositeExplicitAutograd")
+    op = getattr(torch.ops.spiking, name).default
     torch.library.register_fake(op, fake, lib=_library)
     return op
+
+
+def differentiate(op: Any, save: Callable[..., None], backward: Callable[..., Any]) -> None:
+    """Gives an op its autograd function, which calls `save(ctx, inputs, outputs)`."""
+
+    def forward(ctx: Any, *inputs: Any) -> Any:
+        with _below_autograd():
+            outputs = op(*inputs)
+        save(ctx, inputs, outputs)
+        return outputs
+
+    methods = {"forward": staticmethod(forward), "backward": staticmethod(backward)}
+    function: Any = type(op.name().split("::")[1], (torch.autograd.Function,), methods)
+    _library.impl(op, function.apply, "Autograd")
+
+
+class _FirstDerivative(torch.autograd.Function):
+    """Ties gradients to what they came from, so that differentiating them fails and is not 0."""
+
+    @staticmethod
+    def forward(ctx: Any, grads: list[Tensor], *sources: Any) -> tuple[Tensor, ...]:
+        return tuple(grads)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> NoReturn:
+        raise RuntimeError('The fused kernels have no second derivative: use backend="reference".')
 
 
 def split(coefficient: Tensor | float) -> tuple[Tensor | None, float]:
@@ -51,24 +55,22 @@ def split(coefficient: Tensor | float) -> tuple[Tensor | None, float]:
 
 
 def summed(
-    per_neuron: Sequence[Any], inputs: Sequence[Any], wanted: Sequence[bool], like: Tensor
+    per_neuron: Sequence[Any], inputs: Sequence[Any], wanted: Sequence[bool]
 ) -> list[Tensor]:
-    """Gradients in their inputs' shapes. An op cannot return None, so unwanted ones are empty."""
-    return [
-        sum_to_shape(grad, tensor.shape) if needed else like.new_empty(0)
-        for grad, tensor, needed in zip(per_neuron, inputs, wanted, strict=True)
-    ]
+    """The gradients that are wanted, in their inputs' shapes."""
+    pairs = compress(zip(per_neuron, inputs, strict=True), wanted)
+    return [sum_to_shape(grad, tensor.shape) for grad, tensor in pairs]
 
 
-def fake_summed(inputs: Sequence[Any], wanted: Sequence[bool], like: Tensor) -> list[Tensor]:
-    return [
-        tensor.new_empty(tensor.shape) if needed else like.new_empty(0)
-        for tensor, needed in zip(inputs, wanted, strict=True)
-    ]
+def fake_summed(inputs: Sequence[Any], wanted: Sequence[bool]) -> list[Tensor]:
+    return [tensor.new_empty(tensor.shape) for tensor in compress(inputs, wanted)]
 
 
 def gradients(ctx: Any, backward_op: Any, *arguments: Any) -> tuple[Tensor | None, ...]:
-    """Runs a backward op. Gives one entry per input of the forward op, whose tensors come first."""
-    with nullcontext() if torch.is_grad_enabled() else below_autograd():
-        results = backward_op(*arguments)
-    return tuple(results[i] if needed else None for i, needed in enumerate(ctx.needs_input_grad))
+    """One entry per input of the forward op, from a backward op that gives x's and those wanted."""
+    with _below_autograd():
+        grad_x, *others = backward_op(*arguments)
+    if torch.is_grad_enabled():
+        grad_x, *others = _FirstDerivative.apply([grad_x, *others], *arguments)  # type: ignore[no-untyped-call]
+    wanted = iter(others)
+    return grad_x, *[next(wanted) if needed else None for needed in ctx.needs_input_grad[1:]]

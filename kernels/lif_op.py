@@ -51,7 +51,7 @@ class _Problem:
         self.x, self.v, self.leak, self.threshold = x, v, leak, threshold
         self.backend, self.leak_value, self.threshold_value = backend, leak_value, threshold_value
         self.options = LifOptions(*options)
-        self.layout = Layout(x, self.options.time_dim)
+        self.layout = Layout.of(x, self.options.time_dim)
 
     def new_outputs(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         x, layout = self.x, self.layout
@@ -109,7 +109,7 @@ def _backward(
     checkpoints: Tensor,
     wanted: list[bool],
     *inputs: Any,
-) -> tuple[Tensor, ...]:
+) -> list[Tensor]:
     problem = _Problem(*inputs)
     x, layout = problem.x, problem.layout
     wants_v, learning = wanted[0], any(wanted[1:])
@@ -125,17 +125,17 @@ def _backward(
         *per_neuron,
     )
     LAUNCHERS[problem.backend].launch(call, x)
-    grad_v, grad_leak, grad_threshold = library.summed(per_neuron, inputs[1:4], wanted, x)
+    grads = library.summed(per_neuron, inputs[1:4], wanted)
     if wanted[1] and problem.leak is not None and problem.options.leak_kind == "tau":
-        grad_leak /= -problem.leak.square()  # The kernel differentiates by the rate, 1 / tau.
-    return grad_x, grad_v, grad_leak, grad_threshold
+        grads[wants_v] /= -problem.leak.square()  # The kernel differentiates by the rate, 1 / tau.
+    return [grad_x, *grads]
 
 
-def _fake_backward(*arguments: Any) -> tuple[Tensor, ...]:
+def _fake_backward(*arguments: Any) -> list[Tensor]:
     wanted, inputs = arguments[4], arguments[5:]
     problem = _Problem(*inputs)
     grad_x = problem.layout.new_sequence(problem.x.dtype)
-    return grad_x, *library.fake_summed(inputs[1:4], wanted, grad_x)
+    return [grad_x, *library.fake_summed(inputs[1:4], wanted)]
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
@@ -159,15 +159,12 @@ def _differentiate(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]
 
 
 forward = library.define(
-    f"lif_forward({_INPUTS}) -> (Tensor, Tensor, Tensor, Tensor)",
-    _forward,
-    _fake_forward,
-    _save,
-    _differentiate,
+    f"lif_forward({_INPUTS}) -> (Tensor, Tensor, Tensor, Tensor)", _forward, _fake_forward
 )
 backward = library.define(
     "lif_backward(Tensor grad_spikes, Tensor? grad_v_final, Tensor? grad_trace,"
-    f" Tensor checkpoints, bool[] wanted, {_INPUTS}) -> (Tensor, Tensor, Tensor, Tensor)",
+    f" Tensor checkpoints, bool[] wanted, {_INPUTS}) -> Tensor[]",
     _backward,
     _fake_backward,
 )
+library.differentiate(forward, _save, _differentiate)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 
 def number(name: str, value: object) -> float:
-    if not isinstance(value, Real) or isinstance(value, bool):
+    if not isinstance(value, (float, Real)) or isinstance(value, bool):
         raise TypeError(f"{name} must be a number; got {type(value).__name__}")
     finite = float(value)
     require(-math.inf < finite < math.inf, name, "be finite", value)

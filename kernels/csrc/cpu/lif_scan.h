@@ -90,6 +90,15 @@ struct LifScan {
     }
   }
 
+  // A replay waits for memory and the adjoint does not, so the adjoint fetches the next replay's
+  // input: the interval before this one, or else the last interval of the tile that follows.
+  static const Stored* row_of_next_replay(const LifInputs& in, const Tile<Real>& tile, Index t) {
+    if (t >= kCheckpointInterval) return tile.template row<Stored>(in.x, t - kCheckpointInterval);
+    const Index last = in.extent.steps - 1;
+    const Index step = smaller(last - last % kCheckpointInterval + t, last);
+    return tile.template row<Stored>(in.x, step) + tile.width;
+  }
+
   template <Surrogate Kind, bool Learning>
   static void backward(const LifBackward& call, const Tile<Real> tile) {
     const LifInputs in = call.inputs;
@@ -115,6 +124,7 @@ struct LifScan {
             [&](Index i, Index at, auto lanes) { grad_v[i] += load(grad_trace + at, lanes); });
       }
       const Index next = t > 0 ? t - 1 : 0;
+      const Stored* later_x = row_of_next_replay(in, tile, t);
       const Stored* grad_spikes = tile.template row<Stored>(call.grad_spikes, t);
       const Stored* next_grad_spikes = tile.template row<Stored>(call.grad_spikes, next);
       Stored* grad_x = tile.template row<Stored>(call.grad_x, t);
@@ -122,6 +132,7 @@ struct LifScan {
       tile.each([&](Index i, Index at, auto lanes) SPIKING_LAMBDA {
         prefetch(next_grad_spikes + at);
         prefetch(next_grad_x + at);
+        prefetch_for_later(later_x + at);
         const Lif<V, Real> lif{variant, rest, sharpness, neurons.leak[i], neurons.threshold[i]};
         const auto grad =
             lif.adjoint(replayed.h[slot][i], load(grad_spikes + at, lanes), grad_v[i]);

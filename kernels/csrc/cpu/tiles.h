@@ -8,13 +8,8 @@
 namespace spiking {
 namespace {
 
-#ifndef PF_LEVEL
-#define PF_LEVEL 3
-#endif
-#ifndef TILE_BYTES
-#define TILE_BYTES 4096
-#endif
-constexpr int kTileVectors = TILE_BYTES / kVectorBytes;
+// A page a row. Both 2 KiB and 8 KiB were slower on the large benchmarks.
+constexpr int kTileVectors = 4096 / kVectorBytes;
 constexpr Index kCacheLine = 64;
 // Below this many neuron-steps, waking a thread costs more than it saves.
 constexpr Index kWorkPerThread = 16384;
@@ -92,12 +87,8 @@ void for_each_tile(const Call& call, int threads, void (*scan)(const Call&, Tile
 }
 
 // A tile's rows lie far apart, where the processor's own prefetcher does not look.
-template <class Stored>
-SPIKING_INLINE void prefetch(const Stored* address) {
-#ifndef NO_PREFETCH
-  __builtin_prefetch(address, 0, PF_LEVEL);
-#endif
-}
+SPIKING_INLINE void prefetch(const void* address) { __builtin_prefetch(address, 0, 3); }
+SPIKING_INLINE void prefetch_for_later(const void* address) { __builtin_prefetch(address, 0, 2); }
 
 }  // namespace
 }  // namespace spiking
