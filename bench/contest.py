@@ -5,19 +5,28 @@ import time
 from functools import partial
 
 import torch
-from spikingjelly.activation_based import neuron
+from memory import kept_bytes, peak_bytes
 
+OURS, LIMIT = "spiking", "memory limit"
 ROUNDS = 9
 SECONDS_PER_TURN = 0.15
 
 
-def race(contestants, device="cpu"):
-    """Each contestant's median time for one call, in milliseconds."""
+def race(contestants, device="cpu", rounds=ROUNDS):
+    """For one call of each: the median, least and most milliseconds over the rounds, and bytes."""
     turns = {name: [] for name in contestants}
-    for _ in range(ROUNDS):
+    for _ in range(rounds):
         for name, call in contestants.items():
-            turns[name].append(_turn(call, torch.get_device_module(device).synchronize))
-    return {name: 1e3 * statistics.median(times) for name, times in turns.items()}
+            turns[name].append(1e3 * _turn(call, torch.get_device_module(device).synchronize))
+    return {
+        name: {
+            "ms": statistics.median(turns[name]),
+            "spread": [min(turns[name]), max(turns[name])],
+            "kept": kept_bytes(call),
+            "peak": peak_bytes(call, device),
+        }
+        for name, call in contestants.items()
+    }
 
 
 def _turn(call, synchronize):
@@ -31,32 +40,27 @@ def _turn(call, synchronize):
     return statistics.median(times)
 
 
-def race_both_passes(layers, shape, dtype=torch.float32, device="cpu"):
-    """Checks that the layers agree, then races them and the memory limit."""
+def race_both_passes(layers, shape, dtype=torch.float32, device="cpu", mean=0.5, rounds=ROUNDS):
+    """Checks that the layers agree, then races them and the memory limit.
+
+    A rival whose gradient is another by design names, as `equals`, the layer that it must match.
+    """
     upstream = torch.randn(shape, dtype=dtype, device=device)
-    values = torch.randn_like(upstream) + 0.5
+    values = torch.randn_like(upstream) + mean
     x = values.detach().requires_grad_()
     calls = {name: partial(_both_passes, layer, x, upstream) for name, layer in layers.items()}
-    for name, call in calls.items():
-        for found, expected in zip(call(), calls["spiking"](), strict=True):
+    for name, layer in layers.items():
+        ours = _both_passes(getattr(layer, "equals", layers[OURS]), x, upstream)
+        for found, expected in zip(calls[name](), ours, strict=True):
             # A rival that keeps a 16-bit membrane fires differently now and then.
             tolerance, share = (1e-4, 1) if dtype == torch.float32 else (1e-2, 0.99)
+            share = getattr(layer, "agreeing_share", share)
             close = torch.isclose(found, expected, tolerance, tolerance)
             assert close.count_nonzero().item() >= share * close.numel(), f"{name} disagrees"
     # Forward reads one tensor and writes one; backward reads two and writes one.
-    return race(calls | {"memory limit": lambda: (values.clone(), values + upstream)}, device)
+    return race(calls | {LIMIT: lambda: (values.clone(), values + upstream)}, device, rounds)
 
 
 def _both_passes(layer, x, upstream):
     y = layer(x)
     return y, torch.autograd.grad(y, x, upstream)[0]
-
-
-def spikingjelly_lif():
-    node = neuron.LIFNode(step_mode="m")
-
-    def from_rest(x):
-        node.reset()
-        return node(x)
-
-    return from_rest

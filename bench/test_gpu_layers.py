@@ -3,7 +3,8 @@
 import loops
 import pytest
 import torch
-from contest import race_both_passes, spikingjelly_lif
+from contest import race_both_passes
+from peers import spikingjelly_lif
 
 import spiking
 

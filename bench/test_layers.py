@@ -6,7 +6,8 @@ import loops
 import numpy as np
 import pytest
 import torch
-from contest import race, race_both_passes, spikingjelly_lif
+from contest import race, race_both_passes
+from peers import spikingjelly_lif
 from scipy import signal
 
 import spiking

@@ -46,6 +46,10 @@ def resolve(backend: str, operation: str, device: torch.device, dtype: torch.dty
 resolve._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
+def has(backend: str, operation: str) -> bool:
+    return backend != "reference" and operation in LAUNCHERS[backend].OPERATIONS
+
+
 def _fastest(use: _Use, capturing: bool) -> str:
     device = use[1]
     reasons: list[str] = []
@@ -65,7 +69,8 @@ def _fastest(use: _Use, capturing: bool) -> str:
 
 
 def _fault(backend: str, use: _Use, capturing: bool) -> str | None:
-    if backend in _CHECKED_ON_FIRST_USE and not capturing and (backend, use) not in _faults:
+    checked = backend in _CHECKED_ON_FIRST_USE and has(backend, use[0])
+    if checked and not capturing and (backend, use) not in _faults:
         _faults[backend, use] = selfcheck.find_fault(backend, *use)
     return _faults.get((backend, use))
 

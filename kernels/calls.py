@@ -3,7 +3,9 @@
 A call holds tensors rather than addresses, so its temporaries live until it has been launched.
 """
 
+import re
 import struct
+from functools import cache
 from typing import Any, NamedTuple
 
 import torch
@@ -41,6 +43,15 @@ class LifVariant(NamedTuple):
     surrogate: int
 
 
+class Norm(NamedTuple):
+    scale: Tensor | None = None
+    shift: Tensor | None = None
+    mean: Tensor | None = None
+    seed: Tensor | None = None
+    channels: int = 0
+    dropped: int = 0
+
+
 class LifInputs(NamedTuple):
     extent: Extent
     variant: LifVariant
@@ -50,6 +61,7 @@ class LifInputs(NamedTuple):
     threshold: Coefficient
     v_initial: Coefficient
     x: Sequence
+    norm: Norm = Norm()
 
 
 class LifForward(NamedTuple):
@@ -70,10 +82,32 @@ class LifBackward(NamedTuple):
     grad_v_initial: Tensor | None
     grad_rate: Tensor | None
     grad_threshold: Tensor | None
+    grad_shift: Tensor | None = None
+    grad_scale: Tensor | None = None
 
     @property
     def learning(self) -> bool:
         return self.grad_rate is not None
+
+
+class NormInputs(NamedTuple):
+    extent: Extent
+    x: Sequence
+
+
+class NormMoments(NamedTuple):
+    inputs: NormInputs
+    mean: Tensor
+    squares: Tensor
+
+
+class NormBackward(NamedTuple):
+    inputs: NormInputs
+    channels: int
+    mean: Tensor
+    slope: Tensor
+    offset: Tensor
+    grad_x: Sequence
 
 
 class IirInputs(NamedTuple):
@@ -110,23 +144,27 @@ class IirBackward(NamedTuple):
         return self.grad_gain is not None
 
 
-Call = LifForward | LifBackward | IirForward | IirBackward
-KERNEL_NAMES: dict[type, str] = {
-    LifForward: "lif_forward",
-    LifBackward: "lif_backward",
-    IirForward: "iir_forward",
-    IirBackward: "iir_backward",
-}
-
-_FORMATS: dict[type, struct.Struct] = {}
+Call = LifForward | LifBackward | NormMoments | NormBackward | IirForward | IirBackward
 
 
-def pack(call: Call) -> bytes:
+def kernel_name(call: tuple[Any, ...]) -> str:
+    return _snake_case(type(call).__name__)
+
+
+@cache
+def _snake_case(name: str) -> str:
+    return re.sub(r"(?<=.)(?=[A-Z])", "_", name).lower()
+
+
+def pack(call: tuple[Any, ...]) -> bytes:
     """The bytes of the C struct."""
-    kind = type(call)
-    if kind not in _FORMATS:
-        _FORMATS[kind] = struct.Struct("=" + _field_codes(kind))
-    return _FORMATS[kind].pack(*_flatten(call, []))
+    kind: type = type(call)
+    return _format(kind).pack(*_flatten(call, []))
+
+
+@cache
+def _format(kind: type) -> struct.Struct:
+    return struct.Struct("=" + _field_codes(kind))
 
 
 def _field_codes(kind: Any) -> str:
@@ -138,15 +176,17 @@ def _field_codes(kind: Any) -> str:
 def _flatten(fields: tuple[Any, ...], into: list[float]) -> list[float]:
     for field in fields:
         kind = type(field)
-        if kind is Sequence or kind is Coefficient:
+        if field is None:
+            into.append(0)
+        elif kind is Sequence or kind is Coefficient:  # The commonest, spelled out for speed.
             data, second, third = field
             into += 0 if data is None else data.data_ptr(), second, third
         elif kind is Extent or kind is LifVariant:
             into += field
-        elif kind is float:
+        elif kind is float or kind is int:
             into.append(field)
-        elif kind is LifInputs or kind is IirInputs:
+        elif isinstance(field, tuple):
             _flatten(field, into)
         else:
-            into.append(0 if field is None else field.data_ptr())
+            into.append(field.data_ptr())
     return into

@@ -1,10 +1,13 @@
 """Launches the compiled CPU kernels."""
 
 import importlib
+from typing import Any
 
 import torch
 
 from spiking.kernels import calls
+
+OPERATIONS = ("lif", "iir", "norm_lif")
 
 instruction_sets: list[str] = []  # Those that this processor has, the fastest first.
 _load_error = None
@@ -28,6 +31,6 @@ def obstacle(device: torch.device) -> str | None:
     return None
 
 
-def launch(call: calls.Call, x: torch.Tensor) -> None:
-    kernel = getattr(_extension, calls.KERNEL_NAMES[type(call)])
+def launch(call: tuple[Any, ...], x: torch.Tensor) -> None:
+    kernel = getattr(_extension, calls.kernel_name(call))
     kernel(calls.pack(call), calls.DTYPES.index(x.dtype), instruction_set, torch.get_num_threads())

@@ -1,4 +1,4 @@
-"""The fused back ends. Each is a module with the two functions of `Launcher`."""
+"""The fused back ends. Each is a module with the members of `Launcher`."""
 
 from typing import Protocol
 
@@ -9,6 +9,10 @@ from spiking.kernels.gpu import cupy_launcher, triton_launcher
 
 
 class Launcher(Protocol):
+    @property
+    def OPERATIONS(self) -> tuple[str, ...]:
+        """The scans that it has kernels for."""
+
     def obstacle(self, device: torch.device) -> str | None:
         """Why the back end cannot run on this device, or None if nothing is missing."""
 

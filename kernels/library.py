@@ -66,11 +66,20 @@ def fake_summed(inputs: Sequence[Any], wanted: Sequence[bool]) -> list[Tensor]:
     return [tensor.new_empty(tensor.shape) for tensor in compress(inputs, wanted)]
 
 
+def first_derivatives(backward_op: Any, *arguments: Any) -> Sequence[Tensor]:
+    with _below_autograd():
+        grads: Sequence[Tensor] = backward_op(*arguments)
+    if torch.is_grad_enabled():
+        grads = _FirstDerivative.apply(list(grads), *arguments)  # type: ignore[no-untyped-call]
+    return grads
+
+
+def spread(grads: Sequence[Tensor], wanted: Sequence[bool]) -> tuple[Tensor | None, ...]:
+    """One entry per input, from the gradients of those that are wanted."""
+    remaining = iter(grads)
+    return tuple([next(remaining) if needed else None for needed in wanted])
+
+
 def gradients(ctx: Any, backward_op: Any, *arguments: Any) -> tuple[Tensor | None, ...]:
     """One entry per input of the forward op, from a backward op that gives x's and those wanted."""
-    with _below_autograd():
-        grad_x, *others = backward_op(*arguments)
-    if torch.is_grad_enabled():
-        grad_x, *others = _FirstDerivative.apply([grad_x, *others], *arguments)  # type: ignore[no-untyped-call]
-    wanted = iter(others)
-    return grad_x, *[next(wanted) if needed else None for needed in ctx.needs_input_grad[1:]]
+    return spread(first_derivatives(backward_op, *arguments), (True, *ctx.needs_input_grad[1:]))

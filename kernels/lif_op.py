@@ -1,19 +1,22 @@
 """The fused LIF family as differentiable torch operations."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from torch import Tensor
 
-from spiking.kernels import calls, library
+from spiking.kernels import calls, library, provenance
 from spiking.kernels.launchers import LAUNCHERS
 from spiking.kernels.layout import Layout, match_density, state_dtype
 from spiking.kernels.options import LifOptions
 
-_INPUTS = (
-    "Tensor x, Tensor? v, Tensor? leak, Tensor? threshold, str backend, float leak_value,"
-    " float threshold_value, str leak_kind, float rest, bool decay_input, bool hard_reset,"
-    " bool detach_reset, str surrogate, float sharpness, int time_dim, bool keep_trace"
+TENSORS = "Tensor x, Tensor? v, Tensor? leak, Tensor? threshold"
+SETTINGS = (
+    "str backend, float leak_value, float threshold_value, str leak_kind, float rest,"
+    " bool decay_input, bool hard_reset, bool detach_reset, str surrogate, float sharpness,"
+    " int time_dim, bool keep_trace"
 )
+_SPIKES = provenance.Origin(spikes=True)
 
 
 def lif(
@@ -34,8 +37,8 @@ def lif(
     )
 
 
-class _Problem:
-    """The inputs that the forward and the backward op share, in the order of _INPUTS."""
+class Problem:
+    """The inputs that the forward and the backward op share, as TENSORS and SETTINGS list them."""
 
     def __init__(
         self,
@@ -82,89 +85,110 @@ class _Problem:
             layout.sequence(self.x),
         )
 
+    def forward(self) -> tuple[Tensor, ...]:
+        layout = self.layout
+        spikes, v_final, trace, checkpoints = outputs = self.new_outputs()
+        call = calls.LifForward(
+            self.kernel_inputs(),
+            layout.sequence(spikes),
+            layout.sequence(trace if self.options.keep_trace else None),
+            v_final,
+            checkpoints,
+        )
+        LAUNCHERS[self.backend].launch(call, spikes)
+        return outputs
 
-def _forward(*inputs: Any) -> tuple[Tensor, ...]:
-    problem = _Problem(*inputs)
-    layout = problem.layout
-    spikes, v_final, trace, checkpoints = outputs = problem.new_outputs()
-    call = calls.LifForward(
-        problem.kernel_inputs(),
-        layout.sequence(spikes),
-        layout.sequence(trace if problem.options.keep_trace else None),
-        v_final,
-        checkpoints,
+    def backward(
+        self,
+        grad_spikes: Tensor,
+        grad_v_final: Tensor | None,
+        grad_trace: Tensor | None,
+        checkpoints: Tensor,
+        wanted: Sequence[bool],
+        norm_sums: Sequence[Tensor] = (),
+    ) -> list[Tensor]:
+        """The gradient of x, and those that are wanted of the other TENSORS."""
+        x, layout = self.x, self.layout
+        wants_v, learning = wanted[0], any(wanted[1:]) or bool(norm_sums)
+        grad_x = layout.new_sequence(x.dtype)
+        per_neuron = [layout.new_step() if need else None for need in (wants_v, learning, learning)]
+        call = calls.LifBackward(
+            self.kernel_inputs(),
+            layout.stack(checkpoints),
+            layout.sequence(grad_spikes),
+            layout.sequence(grad_trace),
+            layout.coefficient(grad_v_final),
+            layout.sequence(grad_x),
+            *per_neuron,
+            *norm_sums,
+        )
+        LAUNCHERS[self.backend].launch(call, x)
+        grads = library.summed(per_neuron, (self.v, self.leak, self.threshold), wanted)
+        if wanted[1] and self.leak is not None and self.options.leak_kind == "tau":
+            grads[wants_v] /= -self.leak.square()  # The kernel differentiates by the rate, 1 / tau.
+        return [grad_x, *grads]
+
+
+def define(
+    name: str,
+    schema: str,
+    pose: Callable[..., Problem],
+    learnable: int,
+) -> Any:
+    """Registers a forward and a backward op, and returns the first.
+
+    `pose` takes the arguments of `schema`, whose first `learnable` have gradients.
+    """
+    tensors = schema.count("Tensor")  # They come first.
+
+    def run_backward(*arguments: Any) -> list[Tensor]:
+        return pose(*arguments[5:]).backward(*arguments[:5])
+
+    def fake_backward(*arguments: Any) -> list[Tensor]:
+        wanted, inputs = arguments[4], arguments[5:]
+        problem = pose(*inputs)
+        grad_x = problem.layout.new_sequence(problem.x.dtype)
+        return [grad_x, *library.fake_summed(inputs[1:learnable], wanted)]
+
+    def save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        ctx.set_materialize_grads(False)
+        ctx.keep_trace = inputs[-1]
+        ctx.mark_non_differentiable(*(output[3:] if ctx.keep_trace else output[2:]))
+        x, source = inputs[0], provenance.origin(inputs[0])
+        ctx.remake = source.remake
+        if source.remake:
+            ctx.view, x = (x.shape, x.stride(), x.storage_offset()), None
+        ctx.save_for_backward(output[3], x, *inputs[1:tensors], *source.ingredients)
+        ctx.settings = inputs[tensors:]
+        provenance.record(ctx, output[0], _SPIKES)
+
+    def differentiate(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
+        grad_spikes, grad_v_final, grad_trace, _ = grads
+        checkpoints, x, *others = ctx.saved_tensors
+        if ctx.remake:
+            others, ingredients = others[: tensors - 1], others[tensors - 1 :]
+            x = ctx.remake(*ingredients).as_strided(*ctx.view)
+        if grad_spikes is None:
+            grad_spikes = x.new_zeros(()).expand_as(x)
+        if not ctx.keep_trace:
+            grad_trace = None
+        wanted = ctx.needs_input_grad[1:learnable]
+        known = grad_spikes, grad_v_final, grad_trace, checkpoints
+        return library.gradients(ctx, backward, *known, wanted, x, *others, *ctx.settings)
+
+    forward = library.define(
+        f"{name}_forward({schema}) -> (Tensor, Tensor, Tensor, Tensor)",
+        lambda *inputs: pose(*inputs).forward(),
+        lambda *inputs: pose(*inputs).new_outputs(),
     )
-    LAUNCHERS[problem.backend].launch(call, spikes)
-    return outputs
-
-
-def _fake_forward(*inputs: Any) -> tuple[Tensor, ...]:
-    return _Problem(*inputs).new_outputs()
-
-
-def _backward(
-    grad_spikes: Tensor,
-    grad_v_final: Tensor | None,
-    grad_trace: Tensor | None,
-    checkpoints: Tensor,
-    wanted: list[bool],
-    *inputs: Any,
-) -> list[Tensor]:
-    problem = _Problem(*inputs)
-    x, layout = problem.x, problem.layout
-    wants_v, learning = wanted[0], any(wanted[1:])
-    grad_x = layout.new_sequence(x.dtype)
-    per_neuron = [layout.new_step() if needed else None for needed in (wants_v, learning, learning)]
-    call = calls.LifBackward(
-        problem.kernel_inputs(),
-        layout.stack(checkpoints),
-        layout.sequence(grad_spikes),
-        layout.sequence(grad_trace),
-        layout.coefficient(grad_v_final),
-        layout.sequence(grad_x),
-        *per_neuron,
+    backward = library.define(
+        f"{name}_backward(Tensor grad_spikes, Tensor? grad_v_final, Tensor? grad_trace,"
+        f" Tensor checkpoints, bool[] wanted, {schema}) -> Tensor[]",
+        run_backward,
+        fake_backward,
     )
-    LAUNCHERS[problem.backend].launch(call, x)
-    grads = library.summed(per_neuron, inputs[1:4], wanted)
-    if wanted[1] and problem.leak is not None and problem.options.leak_kind == "tau":
-        grads[wants_v] /= -problem.leak.square()  # The kernel differentiates by the rate, 1 / tau.
-    return [grad_x, *grads]
+    library.differentiate(forward, save, differentiate)
+    return forward
 
 
-def _fake_backward(*arguments: Any) -> list[Tensor]:
-    wanted, inputs = arguments[4], arguments[5:]
-    problem = _Problem(*inputs)
-    grad_x = problem.layout.new_sequence(problem.x.dtype)
-    return [grad_x, *library.fake_summed(inputs[1:4], wanted)]
-
-
-def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    ctx.set_materialize_grads(False)
-    ctx.keep_trace = inputs[-1]
-    ctx.mark_non_differentiable(*(output[3:] if ctx.keep_trace else output[2:]))
-    ctx.save_for_backward(output[3], *inputs[:4])
-    ctx.settings = inputs[4:]
-
-
-def _differentiate(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
-    grad_spikes, grad_v_final, grad_trace, _ = grads
-    checkpoints, x, *tensors = ctx.saved_tensors
-    if grad_spikes is None:
-        grad_spikes = x.new_zeros(()).expand_as(x)
-    if not ctx.keep_trace:
-        grad_trace = None
-    wanted = ctx.needs_input_grad[1:4]
-    known = grad_spikes, grad_v_final, grad_trace, checkpoints
-    return library.gradients(ctx, backward, *known, wanted, x, *tensors, *ctx.settings)
-
-
-forward = library.define(
-    f"lif_forward({_INPUTS}) -> (Tensor, Tensor, Tensor, Tensor)", _forward, _fake_forward
-)
-backward = library.define(
-    "lif_backward(Tensor grad_spikes, Tensor? grad_v_final, Tensor? grad_trace,"
-    f" Tensor checkpoints, bool[] wanted, {_INPUTS}) -> Tensor[]",
-    _backward,
-    _fake_backward,
-)
-library.differentiate(forward, _save, _differentiate)
+forward = define("lif", f"{TENSORS}, {SETTINGS}", Problem, learnable=4)

@@ -1,6 +1,9 @@
-"""The settings of each operation that are not tensors."""
+"""The settings of each operation."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
+
+from torch import Tensor
 
 
 class LifOptions(NamedTuple):
@@ -13,3 +16,36 @@ class LifOptions(NamedTuple):
     sharpness: float
     time_dim: int
     keep_trace: bool
+
+
+class Normalisation(NamedTuple):
+    """Batch norm, with one value per channel in each tensor, and then dropout."""
+
+    weight: Tensor
+    bias: Tensor
+    mean: Tensor
+    variance: Tensor
+    seed: Tensor | None
+    eps: float
+    dropout: float
+    from_batch: bool  # Whether the mean and the variance are the input's, and pass its gradient on.
+
+
+class Window(NamedTuple):
+    """How a convolution slides. A linear layer has no axes to slide along."""
+
+    stride: Sequence[int] = ()
+    padding: Sequence[int] = ()
+    dilation: Sequence[int] = ()
+    groups: int = 1
+
+    def output_size(self, inputs: Sequence[int], taps: Sequence[int]) -> list[int]:
+        return [
+            (inputs[i] + 2 * self.padding[i] - self.dilation[i] * (taps[i] - 1) - 1) // stride + 1
+            for i, stride in enumerate(self.stride)
+        ]
+
+    def fits(self, inputs: Sequence[int], taps: Sequence[int]) -> bool:
+        sound = len(self.stride) == len(self.dilation) == len(inputs) and min(self.padding) >= 0
+        sound = sound and min(*self.stride, *self.dilation) > 0
+        return sound and all(size > 0 for size in self.output_size(inputs, taps))

@@ -9,6 +9,8 @@ from torch import Tensor
 from spiking.kernels.layout import state_dtype, step_shape
 from spiking.kernels.options import LifOptions
 
+_LOW_BITS = 2**32 - 1
+
 
 def surrogate_slope(excess: Tensor, kind: str, sharpness: float) -> Tensor:
     z = sharpness * excess
@@ -80,6 +82,37 @@ def _charge(v: Tensor, current: Tensor, leak: Tensor | float, options: LifOption
     drive = current - (v - options.rest) if options.decay_input else options.rest - v
     moved = v + (drive / leak if options.leak_kind == "tau" else drive * leak)
     return moved if options.decay_input else moved + current
+
+
+def dropout_seed(device: torch.device) -> Tensor:
+    """Two 32-bit keys, from torch's generator for the device."""
+    return torch.randint(2**32, (2,), device=device)
+
+
+def dropped_draws(probability: float) -> int:
+    """Each neuron draws a 24-bit number, and is dropped if that is below this one."""
+    return round(probability * 2**24)
+
+
+def dropout_gain(probability: float) -> float:
+    return 1 / (1 - probability) if probability < 1 else 0.0
+
+
+def drop(x: Tensor, seed: Tensor | None, probability: float, time_dim: int) -> Tensor:
+    """Dropout with one mask for all steps. A neuron's draw is a hash of the seed and its number."""
+    if seed is None:
+        return x
+    step = step_shape(x, time_dim)
+    neurons = torch.arange(math.prod(step), device=x.device).view(step) & _LOW_BITS
+    kept = _mix(_mix(neurons ^ seed[0]) ^ seed[1]) >> 8 >= dropped_draws(probability)
+    return x * (kept.unsqueeze(time_dim).to(x.dtype) * dropout_gain(probability))
+
+
+def _mix(bits: Tensor) -> Tensor:
+    """A one-to-one hash of 32 bits, in which each input bit flips half of the output's."""
+    bits = (bits ^ bits >> 16) * 0x21F0AAAD & _LOW_BITS
+    bits = (bits ^ bits >> 15) * 0x735A2D97 & _LOW_BITS
+    return bits ^ bits >> 15
 
 
 def iir(

@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from spiking.kernels import backends, iir_op, lif_op, reference
+from spiking.kernels import backends, iir_op, lif_op, norm_lif_op, reference
 from spiking.kernels.calls import DTYPES
 from spiking.kernels.layout import state_dtype, step_shape
-from spiking.kernels.options import LifOptions
+from spiking.kernels.options import LifOptions, Normalisation
 
 
 def lif(
@@ -19,14 +19,38 @@ def lif(
     options: LifOptions,
     backend: str,
 ) -> tuple[Tensor, Tensor, Tensor | None]:
-    time_dim = options.time_dim
-    backend = _backend_for("lif", x, time_dim, backend)
-    v = None if v is None else _per_step("v", v, x, time_dim)
-    leak = _coefficient("tau", leak, x, time_dim)
-    threshold = _coefficient("v_threshold", threshold, x, time_dim)
+    backend = _backend_for("lif", x, options.time_dim, backend)
+    neurons = _neuron_tensors(x, v, leak, threshold, options.time_dim)
     if backend == "reference":
-        return reference.lif(x, v, leak, threshold, options)
-    return lif_op.lif(x, v, leak, threshold, options, backend)
+        return reference.lif(x, *neurons, options)
+    return lif_op.lif(x, *neurons, options, backend)
+
+
+def norm_lif_backend(x: Tensor, time_dim: int, backend: str) -> str | None:
+    """The back end for the two functions below, or None if the steps must run one by one."""
+    backend = _backend_for("norm_lif", x, time_dim, backend)
+    return backend if backends.has(backend, "norm_lif") else None
+
+
+def channel_moments(x: Tensor, time_dim: int, backend: str) -> tuple[Tensor, Tensor]:
+    """The mean and the biased variance along all axes but the last, without gradients."""
+    mean, variance = norm_lif_op.moments(x.detach(), time_dim, backend)
+    return mean, variance
+
+
+def norm_lif(
+    x: Tensor,
+    v: Tensor | None,
+    leak: Tensor | float,
+    threshold: Tensor | float,
+    norm: Normalisation,
+    options: LifOptions,
+    backend: str,
+) -> tuple[Tensor, Tensor]:
+    if norm.weight.device != x.device:
+        raise ValueError(f"x is on {x.device}, but the layer is on {norm.weight.device}")
+    neurons = _neuron_tensors(x, v, leak, threshold, options.time_dim)
+    return norm_lif_op.norm_lif(x, *neurons, norm, options, backend)
 
 
 def iir(
@@ -62,6 +86,16 @@ def _backend_for(operation: str, x: Tensor, time_dim: int, backend: str) -> str:
         raise ValueError(f"x must have shape {expected}; got {tuple(x.shape)}")
     backend = backends.resolve(backend, operation, x.device, x.dtype)
     return "reference" if x.numel() == 0 else backend
+
+
+def _neuron_tensors(
+    x: Tensor, v: Tensor | None, leak: Tensor | float, threshold: Tensor | float, time_dim: int
+) -> tuple[Tensor | None, Tensor | float, Tensor | float]:
+    return (
+        None if v is None else _per_step("v", v, x, time_dim),
+        _coefficient("tau", leak, x, time_dim),
+        _coefficient("v_threshold", threshold, x, time_dim),
+    )
 
 
 def _check_broadcast(name: str, tensor: Tensor, x: Tensor, time_dim: int) -> None:

@@ -7,10 +7,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-from spiking.kernels import iir_op, lif_op, reference
+from spiking.kernels import iir_op, lif_op, norm_lif_op, reference
 from spiking.kernels.layout import state_dtype
-from spiking.kernels.options import LifOptions
+from spiking.kernels.options import LifOptions, Normalisation
 
 _WIDTH = 20
 _LIF = LifOptions("rate", 0.0, True, True, False, "sigmoid", 4.0, time_dim=0, keep_trace=False)
@@ -38,6 +39,24 @@ def _check_lif(backend: str, device: torch.device, dtype: torch.dtype) -> None:
     shapes = [(19, _WIDTH), (_WIDTH,), (), (_WIDTH,)]
     fused = partial(lif_op.lif, options=_LIF, backend=backend)
     _compare(fused, partial(reference.lif, options=_LIF), shapes, device, dtype)
+
+
+def _check_norm_lif(backend: str, device: torch.device, dtype: torch.dtype) -> None:
+    seed, eps, dropout = torch.tensor([2**32 - 5, 7], device="cpu"), 1e-5, 0.25
+
+    def fused(x: Tensor, rate: Tensor, weight: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
+        mean, variance = norm_lif_op.moments(x.detach(), 0, backend)
+        norm = Normalisation(weight, bias, mean, variance, seed.to(device), eps, dropout, True)
+        return norm_lif_op.norm_lif(x, None, rate, 0.5, norm, _LIF, backend)
+
+    def plain(x: Tensor, rate: Tensor, weight: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
+        values = x.to(weight.dtype).flatten(0, 1)
+        currents = functional.batch_norm(values, None, None, weight, bias, True, eps=eps)
+        currents = reference.drop(currents.view(x.shape), seed, dropout, 0)
+        spikes, v, _ = reference.lif(currents, None, rate, 0.5, _LIF)
+        return spikes.to(dtype), v
+
+    _compare(fused, plain, [(19, 4, 5), (), (5,), (5,)], device, dtype)
 
 
 def _check_iir(backend: str, device: torch.device, dtype: torch.dtype) -> None:
@@ -77,5 +96,4 @@ def _outputs_and_gradients(function: Callable[..., Any], inputs: list[Tensor]) -
     return [tensor.detach() for tensor in (*outputs, *gradients)]
 
 
-_CHECKS = {"lif": _check_lif, "iir": _check_iir}
-OPERATIONS = tuple(_CHECKS)
+_CHECKS = {"lif": _check_lif, "iir": _check_iir, "norm_lif": _check_norm_lif}

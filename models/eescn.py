@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from spiking import LIF, _checks
+from spiking import LIF, SpikeConv2d, SpikeLinear, _checks
+from spiking._normalised import NormalisedLIF
 from spiking.datasets.electrodes import GRID_CELLS, GRID_SIZE
 from spiking.datasets.features import BANDS
+from spiking.kernels.reference import dropout_gain
 from spiking.models.recipe import GradientRecipe
 from spiking.surrogate import ATan
 
@@ -17,35 +20,57 @@ _FRAME = (len(BANDS), GRID_SIZE, GRID_SIZE)
 _CONVOLUTIONS = ((64, 3), (128, 3), (256, 3), (64, 1))  # Output channels and kernel size.
 _HIDDEN = 2304
 _VOTERS = 10
+_NEURON: dict[str, Any] = {
+    "surrogate": ATan(2.0),
+    "detach_reset": True,
+    "learn_tau": True,
+    "batch_first": True,
+}
 
 
-def _neuron(backend: str) -> LIF:
-    return LIF(
-        surrogate=ATan(2.0), detach_reset=True, learn_tau=True, batch_first=True, backend=backend
-    )
+class Sizes:
+    """The layers of the paper's table 1, with the hidden ones multiplied by `width`."""
+
+    def __init__(self, n_classes: int, width: float) -> None:
+        _checks.require(n_classes >= 1, "n_classes", "be at least 1", n_classes)
+        _checks.positive_number("width", width)
+        self.convolutions: list[tuple[int, int, int]] = []  # Inputs, outputs and kernel size.
+        channels = len(BANDS)
+        for full, size in _CONVOLUTIONS:
+            self.convolutions.append((channels, channels := max(1, round(full * width)), size))
+        self.flattened = channels * GRID_SIZE**2
+        self.hidden = max(1, round(_HIDDEN * width))
+        self.voters = n_classes * _VOTERS
 
 
-class _SharedDropout(nn.Dropout):
-    """Drops the same units at every time step of `[B, T, ...]`."""
+def bands_last(frames: Tensor) -> Tensor:
+    """The layout that all layers work in, so that none has to copy its input."""
+    if frames.dim() != 5 or frames.shape[2:] != _FRAME:
+        raise ValueError(f"frames must have shape [B, T, 4, 9, 9]; got {tuple(frames.shape)}")
+    return frames.movedim(2, -1).contiguous()
 
-    def forward(self, input: Tensor) -> Tensor:
-        if not self.training or self.p == 0:
-            return input
-        return input * super().forward(torch.ones_like(input[:, :1]))
+
+def convolve(conv: nn.Module, maps: Tensor) -> Tensor:
+    """Applies a 2-D convolution to each map of `[_, _, rows, columns, channels]`."""
+    convolved: Tensor = conv(maps.flatten(0, 1).movedim(-1, 1))
+    return torch.unflatten(convolved.movedim(1, -1), 0, maps.shape[:2])
+
+
+def vote(voters: Tensor) -> Tensor:
+    """From `[B, T, voters]`, the mean of each class's voters."""
+    return torch.mean(voters.unflatten(2, (-1, _VOTERS)), dim=(1, 3))
 
 
 class _ConvBlock(nn.Module):
     def __init__(self, inputs: int, outputs: int, size: int, dropout: float, backend: str) -> None:
         super().__init__()
-        self.conv = nn.Conv2d(inputs, outputs, size, padding=size // 2, bias=False)
-        self.norm = nn.BatchNorm2d(outputs)
-        self.dropout = _SharedDropout(dropout)
-        self.neuron = _neuron(backend)
+        self.conv = SpikeConv2d(
+            inputs, outputs, size, padding=size // 2, bias=False, backend=backend
+        )
+        self.neuron = NormalisedLIF(outputs, dropout, backend=backend, **_NEURON)
 
     def forward(self, spikes: Tensor) -> Tensor:
-        maps = spikes.flatten(0, 1).contiguous(memory_format=torch.channels_last)
-        currents = self.norm(self.conv(maps)).unflatten(0, spikes.shape[:2])
-        fired: Tensor = self.neuron(self.dropout(currents))
+        fired: Tensor = self.neuron(convolve(self.conv, spikes))
         return fired
 
 
@@ -66,29 +91,28 @@ class EESCN(nn.Module):
         backend: str = "auto",
     ) -> None:
         super().__init__()
-        _checks.require(n_classes >= 1, "n_classes", "be at least 1", n_classes)
-        _checks.positive_number("width", width)
-        self.encoder = _neuron(backend)
-        self.blocks = nn.Sequential()
-        channels = len(BANDS)
-        for full, size in _CONVOLUTIONS:
-            outputs = max(1, round(full * width))
-            self.blocks.append(_ConvBlock(channels, outputs, size, conv_dropout, backend))
-            channels = outputs
-        hidden = max(1, round(_HIDDEN * width))
-        self.hidden = nn.Linear(channels * GRID_SIZE**2, hidden, bias=False)
-        self.hidden_neuron = _neuron(backend)
-        self.dropout = _SharedDropout(dense_dropout)
-        self.voters = nn.Linear(hidden, n_classes * _VOTERS, bias=False)
-        self.voter_neuron = _neuron(backend)
+        sizes = Sizes(n_classes, width)
+        _checks.probability("conv_dropout", conv_dropout)
+        self.dense_dropout = _checks.probability("dense_dropout", dense_dropout)
+        self.encoder = LIF(backend=backend, **_NEURON)
+        self.blocks = nn.Sequential(
+            *(_ConvBlock(*each, conv_dropout, backend) for each in sizes.convolutions)
+        )
+        self.hidden = SpikeLinear(sizes.flattened, sizes.hidden, bias=False, backend=backend)
+        self.hidden_neuron = LIF(backend=backend, **_NEURON)
+        self.voters = SpikeLinear(sizes.hidden, sizes.voters, bias=False, backend=backend)
+        self.voter_neuron = LIF(backend=backend, **_NEURON)
 
     def forward(self, frames: Tensor) -> Tensor:
-        if frames.dim() != 5 or frames.shape[2:] != _FRAME:
-            raise ValueError(f"frames must have shape [B, T, 4, 9, 9]; got {tuple(frames.shape)}")
-        spikes = self.blocks(self.encoder(frames)).flatten(2)
-        spikes = self.dropout(self.hidden_neuron(self.hidden(spikes)))
-        votes = self.voter_neuron(self.voters(spikes))
-        return torch.mean(votes.unflatten(2, (-1, _VOTERS)), dim=(1, 3))
+        spikes = self.blocks(self.encoder(bands_last(frames))).flatten(2)
+        spikes = self.hidden_neuron(self.hidden(spikes))
+        if self.training and self.dense_dropout:
+            # Dropout's gain comes after the weights, so that their input is still spikes.
+            kept = torch.rand_like(spikes[:, :1], dtype=torch.float32) >= self.dense_dropout
+            currents = self.voters(spikes * kept) * dropout_gain(self.dense_dropout)
+        else:
+            currents = self.voters(spikes)
+        return vote(self.voter_neuron(currents))
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ if importlib.util.find_spec("spiking.kernels") is None:
 
 if TYPE_CHECKING:
     from spiking import datasets, experiments, functional, models, surrogate
+    from spiking._connections import SpikeConv2d, SpikeLinear
     from spiking._neurons import IF, LIF
     from spiking._state import stateful
     from spiking._synapses import IIRSynapse
@@ -20,6 +21,8 @@ __all__ = [
     "IF",
     "LIF",
     "IIRSynapse",
+    "SpikeConv2d",
+    "SpikeLinear",
     "datasets",
     "experiments",
     "functional",
@@ -28,7 +31,14 @@ __all__ = [
     "surrogate",
 ]
 
-_HOMES = {"IF": "_neurons", "LIF": "_neurons", "IIRSynapse": "_synapses", "stateful": "_state"}
+_HOMES = {
+    "IF": "_neurons",
+    "LIF": "_neurons",
+    "IIRSynapse": "_synapses",
+    "SpikeConv2d": "_connections",
+    "SpikeLinear": "_connections",
+    "stateful": "_state",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -21,6 +21,12 @@ def positive_number(name: str, value: object) -> float:
     return checked
 
 
+def probability(name: str, value: object) -> float:
+    checked = number(name, value)
+    require(0 <= checked <= 1, name, "be between 0 and 1", value)
+    return checked
+
+
 def number_or_tensor(name: str, value: object) -> Tensor | float:
     if isinstance(value, Tensor):
         require(value.isfinite(), name, "be finite", value)

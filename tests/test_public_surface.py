@@ -10,7 +10,8 @@ import spiking
 from spiking import datasets, experiments, functional, models, surrogate
 
 NAMES = {
-    spiking: "IF IIRSynapse LIF datasets experiments functional models stateful surrogate",
+    spiking: "IF IIRSynapse LIF SpikeConv2d SpikeLinear datasets experiments functional models"
+    " stateful surrogate",
     datasets: "DataError DataWarning Trial load",
     experiments: "TrainedModel load_model load_results",
     functional: "iir_synapse integrate_and_fire lif",

@@ -37,12 +37,22 @@ struct LifVariant {
   Surrogate surrogate;
 };
 
+// Batch norm and dropout ahead of the neurons, if `scale` is not null. CUDA's kernels ignore it.
+// The channel is the innermost axis, and the current is x * scale + shift, or 0 if dropped.
+struct Norm {
+  const void *scale, *shift, *mean;  // Per channel.
+  const Index* seed;                 // Two 32-bit keys, or null without dropout.
+  Index channels;
+  Index dropped;  // Of every 2^24 neurons.
+};
+
 struct LifInputs {
   Extent extent;
   LifVariant variant;
   double rest, sharpness;
   Coefficient leak, threshold, v_initial;
   Sequence x;
+  Norm norm;
 };
 
 struct LifForward {
@@ -58,7 +68,28 @@ struct LifBackward {
   Coefficient grad_v_final;
   Sequence grad_x;
   void* grad_v_initial;              // May be null.
-  void *grad_rate, *grad_threshold;  // Per neuron. Both or neither are null.
+  void *grad_rate, *grad_threshold;  // Per neuron. Both or neither are null; with a norm, neither.
+  // With a norm: per neuron, the sum of the current's gradient, and of that times x - mean.
+  void *grad_shift, *grad_scale;
+};
+
+struct NormInputs {
+  Extent extent;
+  Sequence x;
+};
+
+// Per neuron, the mean over time and the sum of squared distances from it.
+struct NormMoments {
+  NormInputs inputs;
+  void *mean, *squares;
+};
+
+// Adds (x - mean) * slope + offset to grad_x: the gradient through the batch's statistics.
+struct NormBackward {
+  NormInputs inputs;
+  Index channels;
+  const void *mean, *slope, *offset;  // Per channel.
+  Sequence grad_x;
 };
 
 struct IirInputs {

@@ -67,4 +67,4 @@ def kernel_name(call: calls.Call, dtype: torch.dtype, geometry: Geometry) -> str
         case calls.IirBackward():
             flags = geometry.columns, geometry.segments, call.learning
     arguments = ", ".join(str(flag).lower() for flag in (geometry.lanes, *flags))
-    return f"spiking::{calls.KERNEL_NAMES[type(call)]}<{_TYPES[dtype]}, {arguments}>"
+    return f"spiking::{calls.kernel_name(call)}<{_TYPES[dtype]}, {arguments}>"

@@ -12,6 +12,8 @@ from torch.cuda import current_stream
 from spiking.kernels import calls
 from spiking.kernels.gpu import cuda_source, geometry
 
+OPERATIONS = ("lif", "iir")
+
 
 class _ForeignStream(NamedTuple):
     """CUDA's stream protocol, which older versions of torch lack."""

@@ -10,6 +10,8 @@ from torch import Tensor
 from spiking.kernels import calls
 from spiking.kernels.gpu import geometry
 
+OPERATIONS = ("lif", "iir", "norm_lif")
+
 _OLDEST = (3, 3)
 _REGISTERS = 65536  # Of one NVIDIA multiprocessor.
 
@@ -38,17 +40,20 @@ def plan(call: calls.Call, x: Tensor) -> tuple[Any, tuple[int], dict[str, Any]]:
     """The kernel, its grid and its arguments, which are named as the call's fields are."""
     import triton.language as tl
 
-    from spiking.kernels.gpu import triton_iir, triton_lif
+    from spiking.kernels.gpu import triton_iir, triton_lif, triton_norm
 
     shape, extent = geometry.choose(call, x), call.inputs.extent
     arguments = call._asdict() | call.inputs._asdict()
     del arguments["inputs"], arguments["extent"]
+    module: Any = triton_norm
     if isinstance(call.inputs, calls.LifInputs):
+        module = triton_lif
         variant = arguments.pop("variant")._asdict()
         if isinstance(call, calls.LifForward):
             del variant["detach_reset"], variant["surrogate"], arguments["sharpness"]
         arguments |= {name.upper(): flag for name, flag in variant.items()}
-    else:
+    elif isinstance(call.inputs, calls.IirInputs):
+        module = triton_iir
         arguments["SEGMENTS"] = shape.segments
     arguments = {name: _argument(value, x) for name, value in arguments.items()}
     arguments |= {
@@ -58,8 +63,7 @@ def plan(call: calls.Call, x: Tensor) -> tuple[Any, tuple[int], dict[str, Any]]:
         "REAL": tl.float64 if x.dtype == torch.float64 else tl.float32,
         "BLOCK": shape.columns * shape.lanes,
     } | _compiler_options(shape.columns * shape.segments)
-    module = triton_lif if isinstance(call.inputs, calls.LifInputs) else triton_iir
-    return getattr(module, calls.KERNEL_NAMES[type(call)]), (shape.blocks(extent),), arguments
+    return getattr(module, calls.kernel_name(call)), (shape.blocks(extent),), arguments
 
 
 def _compiler_options(threads: int) -> dict[str, Any]:
@@ -78,4 +82,4 @@ def _argument(value: Any, x: Tensor) -> Any:
         if value.data is None and x.dtype == torch.float64:  # Triton passes numbers as float32.
             return x.new_full((), value.value), 0, 0.0
         return tuple(value)
-    return tuple(value) if isinstance(value, calls.Sequence) else value
+    return tuple(value) if isinstance(value, calls.Sequence | calls.Norm) else value

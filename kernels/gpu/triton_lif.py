@@ -5,6 +5,7 @@ import triton.language as tl
 
 from spiking.kernels import calls
 from spiking.kernels.gpu.triton_memory import load_steps, locate, read, store_steps, write
+from spiking.kernels.gpu.triton_norm import normalise, read_norm
 
 INTERVAL = tl.constexpr(calls.CHECKPOINT_INTERVAL)
 NO_LEAK, TAU, RATE = (tl.constexpr(calls.LEAKS.index(name)) for name in ("none", "tau", "rate"))
@@ -74,6 +75,7 @@ def _slope(excess: tl.tensor, sharpness: tl.tensor, SURROGATE: tl.constexpr) -> 
 @triton.jit(do_not_specialize=["steps"])
 def lif_forward(
     x: tl.tuple,
+    norm: tl.tuple,
     rest: tl.tuple,
     leak: tl.tuple,
     threshold: tl.tuple,
@@ -94,12 +96,16 @@ def lif_forward(
     place = locate(tl.arange(0, BLOCK), width, neurons, BLOCK)
     rests, leaks = read(rest, place, REAL), read(leak, place, REAL)
     thresholds, v = read(threshold, place, REAL), read(v_initial, place, REAL)
+    if norm[0] is not None:
+        normalised = read_norm(norm, place, REAL)
     first = tl.zeros((), tl.int64)
     while first < steps:
         if first > 0:
             write(checkpoints + (first // INTERVAL - 1) * neurons, place, v)
         left = steps - first
         inputs = load_steps(x, place, first, left, INTERVAL, 1, REAL)
+        if norm[0] is not None:
+            inputs = normalise(inputs, normalised, INTERVAL)
         run = _run_interval(
             v, inputs, rests, leaks, thresholds, left, LEAK, DECAY_INPUT, HARD_RESET
         )
@@ -114,6 +120,7 @@ def lif_forward(
 @triton.jit(do_not_specialize=["steps"])
 def lif_backward(
     x: tl.tuple,
+    norm: tl.tuple,
     rest: tl.tuple,
     sharpness: tl.tuple,
     leak: tl.tuple,
@@ -127,6 +134,8 @@ def lif_backward(
     grad_v_initial: tl.tensor,
     grad_rate: tl.tensor,
     grad_threshold: tl.tensor,
+    grad_shift: tl.tensor,
+    grad_scale: tl.tensor,
     steps: tl.tensor,
     width: tl.tensor,
     neurons: tl.tensor,
@@ -143,6 +152,9 @@ def lif_backward(
     thresholds, sharp = read(threshold, place, REAL), read(sharpness, place, REAL)
     grad_v = read(grad_v_final, place, REAL)
     rate_total, threshold_total = tl.zeros([BLOCK], REAL), tl.zeros([BLOCK], REAL)
+    shift_total, scale_total = tl.zeros([BLOCK], REAL), tl.zeros([BLOCK], REAL)
+    if norm[0] is not None:
+        normalised = read_norm(norm, place, REAL)
     first = (steps.to(tl.int64) - 1) // INTERVAL * INTERVAL
     while first >= 0:
         if first > 0:
@@ -154,8 +166,11 @@ def lif_backward(
         upstream = load_steps(grad_spikes, place, first, left, INTERVAL, 1, REAL)
         if grad_trace[0] is not None:
             from_trace = load_steps(grad_trace, place, first, left, INTERVAL, 1, REAL)
+        currents = inputs
+        if norm[0] is not None:
+            currents = normalise(inputs, normalised, INTERVAL)
         run = _run_interval(
-            v, inputs, rests, leaks, thresholds, left, LEAK, DECAY_INPUT, HARD_RESET
+            v, currents, rests, leaks, thresholds, left, LEAK, DECAY_INPUT, HARD_RESET
         )
 
         grad_inputs = ()
@@ -178,9 +193,16 @@ def lif_backward(
                     lost = _leaked(grad_h, leaks, LEAK)
                     grad_v = grad_h - lost
                     grad_input = lost if DECAY_INPUT else grad_h
+                if norm[0] is not None:
+                    shift_total += grad_input
+                    scale_total += grad_input * (inputs[i] - normalised[2])
+                    grad_input *= normalised[0]
             grad_inputs = (grad_input,) + grad_inputs
         store_steps(grad_x, place, first, left, grad_inputs, INTERVAL, 1)
         first -= INTERVAL
     write(grad_v_initial, place, grad_v)
     write(grad_rate, place, rate_total)
     write(grad_threshold, place, threshold_total)
+    if norm[0] is not None:
+        write(grad_shift, place, shift_total * normalised[3])
+        write(grad_scale, place, scale_total * normalised[3])

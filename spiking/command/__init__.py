@@ -37,7 +37,7 @@ def train(
         Path,
         Argument(metavar="DATA", help="A manifest: a table with the columns path, subject, label."),
     ],
-    model: Annotated[str, Option(metavar="NAME", help="eescn or linear.")],
+    model: Annotated[str, Option(metavar="NAME", help="eescn, cnn-rnn or linear.")],
     out: Annotated[Path, Option(metavar="DIR", help="The run's folder.")],
     protocol: Annotated[str, Option(metavar="NAME", help="loso or subject-kfold.")] = "loso",
     folds: Annotated[int | None, Option(metavar="K", help="For subject-kfold. Default: 5.")] = None,

@@ -61,7 +61,7 @@ def _examine_backend(backend: str, device: torch.device) -> dict[str, Any]:
         if obstacle := LAUNCHERS[backend].obstacle(device):
             return _row(backend, device, "unavailable", obstacle)
         for dtype in calls.DTYPES:
-            for operation in selfcheck.OPERATIONS:
+            for operation in LAUNCHERS[backend].OPERATIONS:
                 if fault := selfcheck.find_fault(backend, operation, device, dtype):
                     return _row(backend, device, "faulty", fault)
     return _row(backend, device, "ok", None) | {

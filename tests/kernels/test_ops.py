@@ -7,6 +7,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import spiking
 from spiking import functional
+from spiking._normalised import NormalisedLIF
 
 
 class RecordedCalls(TorchDispatchMode):
@@ -18,6 +19,15 @@ class RecordedCalls(TorchDispatchMode):
         if op.namespace == "spiking":
             self.calls.append((op, args))
         return op(*args, **(kwargs or {}))
+
+    def opcheck(self):
+        for op, args in self.calls:
+            forward = "forward" in op.__name__
+            args = [a.detach() if torch.is_tensor(a) else a for a in args]
+            for argument, value in zip(op._schema.arguments, args, strict=True):
+                if torch.is_tensor(value) and argument.name not in ("mean", "variance", "seed"):
+                    value.requires_grad_(forward)
+            torch.library.opcheck(op, tuple(args))
 
 
 def everything(x, tau, backend):
@@ -38,10 +48,18 @@ def test_one_launch_per_pass_and_each_passes_opcheck(layout, network):
         outputs_and_gradients(lambda x, tau: network(x, tau, "cpu"), inputs)
     names = [op.__name__.removesuffix(".default") for op, _ in recorded.calls]
     assert names == ["iir_forward", "lif_forward", "lif_backward", "iir_backward"]
-    for op, args in recorded.calls:
-        forward = "forward" in op.__name__
-        args = [a.detach().requires_grad_(forward) if torch.is_tensor(a) else a for a in args]
-        torch.library.opcheck(op, tuple(args))
+    recorded.opcheck()
+
+
+@pytest.mark.parametrize("rate", [0.1, 0.9])
+@pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last], ids=str)
+def test_the_ops_of_whole_networks_pass_opcheck(layout, rate):
+    layers = spiking.SpikeConv2d(8, 4, 3), NormalisedLIF(5, 0.25), spiking.SpikeLinear(5, 3)
+    x = (torch.rand(3, 8, 6, 7) < rate).float().contiguous(memory_format=layout)
+    with RecordedCalls() as recorded:
+        outputs_and_gradients(torch.nn.Sequential(*layers), [x])
+    assert len(recorded.calls) == 7
+    recorded.opcheck()
 
 
 def network(backend):

@@ -13,7 +13,13 @@ SURROGATES = [
     surrogate.Triangle(0.8),
     surrogate.Gaussian(0.4),
 ]
-_TOLERANCES = {torch.float64: 1e-11, torch.float32: 2e-5, torch.float16: 2e-3, torch.bfloat16: 2e-2}
+_TOLERANCES = {
+    torch.int64: 0,
+    torch.float64: 1e-11,
+    torch.float32: 2e-5,
+    torch.float16: 2e-3,
+    torch.bfloat16: 2e-2,
+}
 
 # Around the vector widths, the tile width and the interval between checkpoints.
 steps = st.sampled_from([1, 2, 5, 16, 17, 33, 50])

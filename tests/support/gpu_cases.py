@@ -7,6 +7,7 @@ import torch
 
 import spiking
 from spiking import functional, surrogate
+from spiking._normalised import NormalisedLIF
 from spiking.kernels import cpu
 
 WIDE, NARROW, LONG = (33, 2, 1024), (33, 3, 17), (300, 32)
@@ -27,6 +28,7 @@ CASES = {
     "lif with every option": (_every_option, WIDE),
     "narrow if": (spiking.IF(surrogate=surrogate.Triangle()), NARROW),
     "narrow lif": (spiking.LIF(3.0, surrogate=surrogate.FastSigmoid()), NARROW),
+    "normalised lif": (NormalisedLIF(1024, 0.25, learn_tau=True), WIDE),
     "iir": (spiking.IIRSynapse(), WIDE),
     "learned iir": (spiking.IIRSynapse(learnable=True), WIDE),
     "long iir": (spiking.IIRSynapse(), LONG),
@@ -35,7 +37,7 @@ CASES = {
 
 
 def captured_calls(case, dtype):
-    """The forward and the backward call, each with the tensor that goes to a launcher with it."""
+    """The calls of both passes, each with the tensor that goes to a launcher with it."""
     layer, shape = case
     with mock.patch.object(cpu, "launch", wraps=cpu.launch) as launch:
         outputs = layer(torch.zeros(shape, dtype=dtype, requires_grad=True))

@@ -5,7 +5,9 @@
 #include <cmath>
 #include <cstdint>
 #include <cstring>
+#include <new>
 #include <type_traits>
+#include <utility>
 
 #if defined(__x86_64__)
 #include <immintrin.h>
@@ -13,8 +15,12 @@
 #if defined(__linux__)
 #include <sys/mman.h>
 #endif
+#if defined(_OPENMP)
+#include <omp.h>
+#endif
 
 #include "../calls.h"
+#include "synapse_calls.h"
 
 namespace spiking {
 
@@ -25,6 +31,13 @@ struct Kernels {
   void (*lif_backward)(const LifBackward&, Dtype, int threads);
   void (*iir_forward)(const IirForward&, Dtype, int threads);
   void (*iir_backward)(const IirBackward&, Dtype, int threads);
+  void (*norm_moments)(const NormMoments&, Dtype, int threads);
+  void (*norm_backward)(const NormBackward&, Dtype, int threads);
+  void (*pack_spikes)(const PackSpikes&, Dtype, int threads);
+  void (*event_forward)(const EventForward&, Dtype, int threads);
+  void (*event_weight_gradient)(const EventWeightGradient&, Dtype, int threads);
+  void (*winograd_spread)(const WinogradSpread&, Dtype, int threads);
+  void (*winograd_gather)(const WinogradGather&, Dtype, int threads);
 };
 
 extern const Kernels kBaseline, kAvx2, kAvx512;

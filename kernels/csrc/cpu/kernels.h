@@ -5,8 +5,11 @@
 #pragma once
 
 #include "entry.h"
+#include "events.h"
 #include "iir_scan.h"
 #include "lif_scan.h"
+#include "norm_scan.h"
+#include "winograd.h"
 
 namespace spiking {
 namespace {
@@ -25,6 +28,12 @@ void run(const Call& call, Dtype dtype, int threads) {
   }
 }
 
+template <template <class> class Kernel, class Call>
+void run_in_full_precision(const Call& call, Dtype dtype, int threads) {
+  if (dtype == Dtype::kFloat64) return Kernel<double>::run(call, threads);
+  Kernel<float>::run(call, threads);
+}
+
 }  // namespace
 
 const Kernels SPIKING_KERNELS = {
@@ -32,6 +41,13 @@ const Kernels SPIKING_KERNELS = {
     run<LifScan, LifBackward>,
     run<IirScan, IirForward>,
     run<IirScan, IirBackward>,
+    run<NormScan, NormMoments>,
+    run<NormScan, NormBackward>,
+    run<SpikePacker, PackSpikes>,
+    run_in_full_precision<Events, EventForward>,
+    run_in_full_precision<Events, EventWeightGradient>,
+    run_in_full_precision<Winograd, WinogradSpread>,
+    run_in_full_precision<Winograd, WinogradGather>,
 };
 
 }  // namespace spiking

@@ -1,6 +1,7 @@
 // The LIF family over all time steps, one tile at a time.
 #pragma once
 
+#include "norm_scan.h"
 #include "tiles.h"
 
 #include "../lif.h"
@@ -15,10 +16,17 @@ struct LifScan {
 
   struct Neurons {
     V leak[kTileVectors], threshold[kTileVectors];
+    NormalisedTile<Real> norm;
 
     Neurons(const LifInputs& inputs, const Tile<Real>& tile) {
       tile.read(inputs.leak, leak);
       tile.read(inputs.threshold, threshold);
+      if (inputs.norm.scale) norm.read(inputs.norm, tile);
+    }
+
+    template <bool Normalised>
+    SPIKING_INLINE V current(Index i, V x) const {
+      return Normalised ? norm.current(i, x) : x;
     }
   };
 
@@ -26,6 +34,7 @@ struct LifScan {
     return (step / kCheckpointInterval - 1) * extent.groups * extent.width;
   }
 
+  template <bool Normalised>
   static void forward(const LifForward& call, const Tile<Real> tile) {
     const LifInputs in = call.inputs;
     const Real rest = in.rest;
@@ -47,7 +56,7 @@ struct LifScan {
         prefetch(next_x + at);
         prefetch(next_spikes + at);
         const Lif<V, Real> lif{in.variant, rest, 0, neurons.leak[i], neurons.threshold[i]};
-        const V h = lif.charge(v[i], load(x + at, lanes));
+        const V h = lif.charge(v[i], neurons.template current<Normalised>(i, load(x + at, lanes)));
         const V spike = lif.fire(h);
         v[i] = lif.reset(h, spike);
         store(spikes + at, spike, lanes);
@@ -64,7 +73,7 @@ struct LifScan {
     V h[kCheckpointInterval][kTileVectors], drive[kCheckpointInterval][kTileVectors];
   };
 
-  template <bool Learning>
+  template <bool Learning, bool Normalised>
   static void replay(const LifBackward& call, const Tile<Real> tile, const Neurons& neurons,
                      Index first, Index last, Replay& out) {
     const LifInputs in = call.inputs;
@@ -81,7 +90,7 @@ struct LifScan {
       tile.each([&](Index i, Index at, auto lanes) SPIKING_LAMBDA {
         prefetch(next_x + at);
         const Lif<V, Real> lif{in.variant, rest, 0, neurons.leak[i], neurons.threshold[i]};
-        const V input = load(x + at, lanes);
+        const V input = neurons.template current<Normalised>(i, load(x + at, lanes));
         const V h = lif.charge(v[i], input);
         if constexpr (Learning) out.drive[t - first][i] = lif.drive(v[i], input);
         out.h[t - first][i] = h;
@@ -108,7 +117,14 @@ struct LifScan {
     const Neurons neurons(in, tile);
     Replay replayed;
     V grad_v[kTileVectors], grad_rate[kTileVectors], grad_threshold[kTileVectors];
+    V grad_shift[kTileVectors], grad_scale[kTileVectors];
+    // Not a template argument, which would add half to the time that compiling takes.
+    const bool normalised = Learning && in.norm.scale;
     tile.read(call.grad_v_final, grad_v);
+    if (normalised) {
+      tile.read({}, grad_shift);
+      tile.read({}, grad_scale);
+    }
     if constexpr (Learning) {
       tile.read({}, grad_rate);
       tile.read({}, grad_threshold);
@@ -117,13 +133,15 @@ struct LifScan {
     for (Index t = in.extent.steps - 1; t >= 0; --t) {
       const Index slot = t % kCheckpointInterval;
       if (t == in.extent.steps - 1 || slot == kCheckpointInterval - 1) {
-        replay<Learning>(call, tile, neurons, t - slot, t, replayed);
+        (normalised ? replay<true, true> : replay<Learning, false>)(call, tile, neurons, t - slot,
+                                                                    t, replayed);
       }
       if (const Real* grad_trace = tile.template row<Real>(call.grad_trace, t)) {
         tile.each(
             [&](Index i, Index at, auto lanes) { grad_v[i] += load(grad_trace + at, lanes); });
       }
       const Index next = t > 0 ? t - 1 : 0;
+      const Stored* x = tile.template row<Stored>(in.x, t);
       const Stored* later_x = row_of_next_replay(in, tile, t);
       const Stored* grad_spikes = tile.template row<Stored>(call.grad_spikes, t);
       const Stored* next_grad_spikes = tile.template row<Stored>(call.grad_spikes, next);
@@ -137,7 +155,11 @@ struct LifScan {
         const auto grad =
             lif.adjoint(replayed.h[slot][i], load(grad_spikes + at, lanes), grad_v[i]);
         grad_v[i] = grad.v_before;
-        store(grad_x + at, grad.x, lanes);
+        store(grad_x + at, normalised ? grad.x * neurons.norm.scale[i] : grad.x, lanes);
+        if (normalised) {
+          grad_shift[i] += grad.x;
+          grad_scale[i] += grad.x * (load(x + at, lanes) - neurons.norm.mean[i]);
+        }
         if constexpr (Learning) {
           grad_rate[i] += grad.h * replayed.drive[slot][i];
           grad_threshold[i] += grad.threshold;
@@ -148,6 +170,8 @@ struct LifScan {
     if constexpr (Learning) {
       tile.write(call.grad_rate, [&](Index i) { return grad_rate[i]; });
       tile.write(call.grad_threshold, [&](Index i) { return grad_threshold[i]; });
+      tile.write(call.grad_shift, [&](Index i) { return grad_shift[i] * neurons.norm.kept[i]; });
+      tile.write(call.grad_scale, [&](Index i) { return grad_scale[i] * neurons.norm.kept[i]; });
     }
   }
 
@@ -170,7 +194,7 @@ struct LifScan {
   static void run(const LifForward& call, int threads) {
     prefer_huge_pages<Stored>(call.spikes, call.inputs.extent);
     prefer_huge_pages<Real>(call.trace, call.inputs.extent);
-    for_each_tile<Real>(call, threads, forward);
+    for_each_tile<Real>(call, threads, call.inputs.norm.scale ? forward<true> : forward<false>);
   }
 
   static void run(const LifBackward& call, int threads) {

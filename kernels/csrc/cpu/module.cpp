@@ -80,4 +80,11 @@ PYBIND11_MODULE(_cpu, module) {
   bind(module, "lif_backward", &Kernels::lif_backward);
   bind(module, "iir_forward", &Kernels::iir_forward);
   bind(module, "iir_backward", &Kernels::iir_backward);
+  bind(module, "norm_moments", &Kernels::norm_moments);
+  bind(module, "norm_backward", &Kernels::norm_backward);
+  bind(module, "pack_spikes", &Kernels::pack_spikes);
+  bind(module, "event_forward", &Kernels::event_forward);
+  bind(module, "event_weight_gradient", &Kernels::event_weight_gradient);
+  bind(module, "winograd_spread", &Kernels::winograd_spread);
+  bind(module, "winograd_gather", &Kernels::winograd_gather);
 }

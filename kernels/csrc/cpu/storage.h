@@ -124,5 +124,18 @@ __attribute__((noinline)) void store(Stored* to, typename Format<Stored>::Vector
   std::memcpy(to, &packed, lanes.count * sizeof(Stored));
 }
 
+// For any `count`, also below 1 or beyond the vector.
+template <class Real>
+SPIKING_INLINE auto load_up_to(const Real* from, Index count) {
+  if (count >= Index{kVectorBytes / sizeof(Real)}) return load(from, AllLanes{});
+  return count > 0 ? load(from, FirstLanes{count}) : typename Format<Real>::Vector{};
+}
+
+template <class Real>
+SPIKING_INLINE void store_up_to(Real* to, typename Format<Real>::Vector values, Index count) {
+  if (count >= Index{kVectorBytes / sizeof(Real)}) return store(to, values, AllLanes{});
+  if (count > 0) store(to, values, FirstLanes{count});
+}
+
 }  // namespace
 }  // namespace spiking

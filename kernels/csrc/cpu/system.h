@@ -1,4 +1,4 @@
-// Two things that the processor and the operating system must be asked for.
+// What the processor and the operating system must be asked for.
 #pragma once
 
 #include "entry.h"
@@ -37,17 +37,24 @@ class FlushDenormals {
 };
 
 // Faulting a fresh output in, 4 KiB at a time, can take as long as computing it.
-template <class Stored>
-void prefer_huge_pages([[maybe_unused]] const Sequence& output,
-                       [[maybe_unused]] const Extent& extent) {
+inline void prefer_huge_pages([[maybe_unused]] void* output, [[maybe_unused]] Index bytes) {
 #if defined(MADV_HUGEPAGE)
   constexpr std::uintptr_t kHugePage = 2 << 20;
-  const auto start = reinterpret_cast<std::uintptr_t>(output.data);
-  const std::uintptr_t end = start + extent.groups * extent.steps * extent.width * sizeof(Stored);
-  const auto first = (start + kHugePage - 1) & ~(kHugePage - 1), last = end & ~(kHugePage - 1);
+  const auto start = reinterpret_cast<std::uintptr_t>(output);
+  const auto first = (start + kHugePage - 1) & ~(kHugePage - 1);
+  const auto last = (start + bytes) & ~(kHugePage - 1);
   if (start && first < last) madvise(reinterpret_cast<void*>(first), last - first, MADV_HUGEPAGE);
 #endif
 }
+
+template <class Stored>
+void prefer_huge_pages(const Sequence& output, const Extent& extent) {
+  prefer_huge_pages(output.data, extent.groups * extent.steps * extent.width * sizeof(Stored));
+}
+
+// For rows that lie far apart, where the processor's own prefetcher does not look.
+SPIKING_INLINE void prefetch(const void* address) { __builtin_prefetch(address, 0, 3); }
+SPIKING_INLINE void prefetch_for_later(const void* address) { __builtin_prefetch(address, 0, 2); }
 
 }  // namespace
 }  // namespace spiking

@@ -3,19 +3,13 @@
 #pragma once
 
 #include "storage.h"
-#include "system.h"
+#include "work.h"
 
 namespace spiking {
 namespace {
 
 // A page a row. Both 2 KiB and 8 KiB were slower on the large benchmarks.
 constexpr int kTileVectors = 4096 / kVectorBytes;
-constexpr Index kCacheLine = 64;
-// Below this many neuron-steps, waking a thread costs more than it saves.
-constexpr Index kWorkPerThread = 16384;
-
-constexpr Index smaller(Index a, Index b) { return a < b ? a : b; }
-constexpr Index divide_up(Index a, Index b) { return (a + b - 1) / b; }
 
 template <class Real>
 struct Tile {
@@ -50,6 +44,17 @@ struct Tile {
     }
   }
 
+  // From an array with one value per channel, where the channel is the innermost axis.
+  void read_channels(const void* from, Index channels, Vector* to) const {
+    to[(width - 1) / kLanes] = Vector{};
+    for (Index at = 0, channel = neuron % channels; at < width; channel = 0) {
+      const Index count = smaller(channels - channel, width - at);
+      std::memcpy(reinterpret_cast<Real*>(to) + at, static_cast<const Real*>(from) + channel,
+                  count * sizeof(Real));
+      at += count;
+    }
+  }
+
   // Stores value(vector's index) in a per-neuron array, unless that is null.
   template <class Value>
   void write(void* to, Value value) const {
@@ -64,7 +69,7 @@ void for_each_tile(const Call& call, int threads, void (*scan)(const Call&, Tile
   const Extent extent = call.inputs.extent;
   const Index work = extent.groups * extent.steps * extent.width;
   if (work == 0) return;
-  threads = static_cast<int>(smaller(threads, divide_up(work, kWorkPerThread)));
+  threads = threads_for(work, threads);
 
   // Equal shares, in whole cache lines so that two threads never write to the same one.
   const Index shares = divide_up(threads, extent.groups);
@@ -85,10 +90,6 @@ void for_each_tile(const Call& call, int threads, void (*scan)(const Call&, Tile
     }
   }
 }
-
-// A tile's rows lie far apart, where the processor's own prefetcher does not look.
-SPIKING_INLINE void prefetch(const void* address) { __builtin_prefetch(address, 0, 3); }
-SPIKING_INLINE void prefetch_for_later(const void* address) { __builtin_prefetch(address, 0, 2); }
 
 }  // namespace
 }  // namespace spiking

@@ -4,6 +4,7 @@
 #include "entry.h"
 
 #define SPIKING_LAMBDA __attribute__((always_inline))
+#define SPIKING_UNROLL _Pragma("GCC unroll 16")
 
 namespace spiking {
 namespace {

@@ -16,6 +16,7 @@ from spiking.kernels.gpu import cuda_source, geometry
 
 NVIDIA = ["sm_75", "sm_80", "sm_90", "sm_120"]
 ALL = [*NVIDIA, "gfx942"]
+TRITON_ONLY = "normalised lif"
 DTYPES = ["float32", "float16", "bfloat16", "float64"]
 
 
@@ -45,7 +46,7 @@ def test_triton(target, pytestconfig):
     outcome = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert outcome.returncode == 0, f"Triton {triton.__version__}: {outcome.stderr}"
     compiled = json.loads(outcome.stdout)
-    assert len(compiled) == 2 * len(cases)
+    assert len(compiled) == sum(4 if name == TRITON_ONLY else 2 for name, _ in cases)
     for key, code in compiled.items():
         assert_good(code, *key.split(":")[:2])
 
@@ -55,7 +56,7 @@ def test_nvrtc(target, pytestconfig):
     pytest.importorskip("cupy")
     from nvrtc_compiler import compile_kernel
 
-    cases = cases_for(target, pytestconfig)
+    cases = [case for case in cases_for(target, pytestconfig) if case[0] != TRITON_ONLY]
     for name, dtype in cases:
         for call, x in captured_calls(CASES[name], getattr(torch, dtype)):
             kernel = cuda_source.kernel_name(call, x.dtype, geometry.choose(call, x))

@@ -1,0 +1,36 @@
+"""Counts the bytes that a call keeps for the backward pass, and holds at its peak."""
+
+import itertools
+
+import torch
+from torch.profiler import ProfilerActivity, profile
+
+
+def kept_bytes(call):
+    """What autograd saves, apart from parameters, which are there anyway. Views count once."""
+    saved = {}
+
+    def count(tensor):
+        source = tensor if tensor._base is None else tensor._base
+        if not isinstance(source, torch.nn.Parameter):
+            # Holding on to the storage keeps its address from being used again.
+            saved[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage()
+        return tensor.detach()
+
+    with torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor):
+        call()
+    return sum(storage.nbytes() for storage in saved.values())
+
+
+def peak_bytes(call, device="cpu"):
+    """The most that torch's allocator holds during the call, beyond what it held before."""
+    if device != "cpu":
+        torch.cuda.reset_peak_memory_stats(device)
+        before = torch.cuda.memory_allocated(device)
+        call()
+        return torch.cuda.max_memory_allocated(device) - before
+    with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
+        call()
+    events = profiler.profiler.kineto_results.events()
+    changes = sorted((e.start_ns(), e.nbytes()) for e in events if e.name() == "[memory]")
+    return max(itertools.accumulate((size for _, size in changes), initial=0))

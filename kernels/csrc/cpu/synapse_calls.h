@@ -1,0 +1,61 @@
+// The arguments of the kernels for weighted layers. kernels/synapse_calls.py mirrors them.
+#pragma once
+
+#include "../portable.h"
+
+namespace spiking {
+
+// Element i becomes bit i % 8 of byte i / 8. The bits end with one spare 64-bit word.
+struct PackSpikes {
+  const void* x;
+  Index elements;
+  void* bits;
+  Index* ones;  // How many there are, or -1 if some element is neither 0 nor 1.
+};
+
+// A convolution along one axis. A linear layer is a 1x1 convolution of 1x1 images.
+struct Axis {
+  Index inputs, outputs, taps, stride, padding, dilation;
+};
+
+// Spikes and outputs are [images, rows, columns, channels], and weights are
+// [out_channels, in_channels, row taps, column taps]. All are contiguous.
+struct Synapses {
+  Index images, in_channels, out_channels;
+  Axis rows, columns;
+  const void* bits;
+};
+
+struct EventForward {
+  Synapses synapses;
+  const void *weight, *bias;  // The bias may be null.
+  void* y;
+  Index* finite;  // Whether every weight is.
+};
+
+struct EventWeightGradient {
+  Synapses synapses;
+  const void* grad_y;
+  Index parts;  // The pixels are cut into this many, each with a gradient of its own.
+  void* grad_weights;
+  Index* finite;  // Whether all of grad_y is.
+};
+
+// A range of the 3x3 patches that cover contiguous maps, [images, rows, columns, channels].
+struct Patches {
+  void* maps;
+  Index rows, columns, channels, first, patches;
+};
+
+struct WinogradSpread {
+  Patches patches;
+  void* points;   // [patches, 25, channels]
+  Index* finite;  // Whether the patches are.
+};
+
+struct WinogradGather {
+  Patches patches;
+  const void* points;  // [25, patches, channels]
+};
+
+}  // namespace spiking

@@ -1,0 +1,59 @@
+// Shares work among threads, and gives each its scratch memory.
+#pragma once
+
+#include "system.h"
+
+namespace spiking {
+namespace {
+
+constexpr Index kCacheLine = 64;
+// Below this many neuron-steps, or their like, waking a thread costs more than it saves.
+constexpr Index kWorkPerThread = 16384;
+
+constexpr Index smaller(Index a, Index b) { return a < b ? a : b; }
+constexpr Index larger(Index a, Index b) { return a < b ? b : a; }
+constexpr Index divide_up(Index a, Index b) { return (a + b - 1) / b; }
+
+inline int threads_for(Index work, int threads) {
+  return static_cast<int>(larger(1, smaller(threads, divide_up(work, kWorkPerThread))));
+}
+
+// Runs task(index, thread) for each index, and returns whether all returned true.
+template <class Task>
+bool all_tasks(Index count, [[maybe_unused]] int threads, Task task) {
+  bool succeeded = true;
+#pragma omp parallel num_threads(threads) if (threads > 1) reduction(&& : succeeded)
+  {
+    const FlushDenormals flush;
+#if defined(_OPENMP)
+    const int thread = omp_get_thread_num();
+#else
+    const int thread = 0;
+#endif
+#pragma omp for schedule(static) nowait
+    for (Index index = 0; index < count; ++index) succeeded = task(index, thread) && succeeded;
+  }
+  return succeeded;
+}
+
+// Uninitialised memory, `count` elements for each thread. Make it outside a parallel region, where
+// running out of memory can still raise.
+template <class Element>
+class Scratch {
+  static constexpr std::align_val_t kAlignment{kCacheLine};
+  const Index count_;
+
+ public:
+  Element* const data;
+
+  explicit Scratch(Index count, int threads = 1)
+      : count_(count),
+        data(static_cast<Element*>(operator new(count * threads * sizeof(Element), kAlignment))) {}
+  Scratch(const Scratch&) = delete;
+  ~Scratch() { operator delete(data, kAlignment); }
+
+  Element* of(int thread) const { return data + thread * count_; }
+};
+
+}  // namespace
+}  // namespace spiking
