@@ -1,4 +1,7 @@
-"""Adds `--benchmark`, which runs bench/ instead of tests/, and skips what needs an absent GPU."""
+"""What tests/ and bench/ share. `--benchmark` runs the second instead of the first."""
+
+import os
+from pathlib import Path
 
 import pytest
 import torch
@@ -6,8 +9,18 @@ import torch
 pytest_plugins = ["backend_fixtures"]
 
 
+@pytest.fixture(scope="session")
+def real_data(pytestconfig):
+    named = os.environ.get("SPIKING_TEST_DATA")
+    folder = Path(named) if named else pytestconfig.rootpath.parent / "shared" / "data"
+    if not named and not folder.is_dir():
+        pytest.skip("no real recordings: set SPIKING_TEST_DATA (see docs/development.md)")
+    return folder.absolute()
+
+
 def pytest_addoption(parser):
     parser.addoption("--benchmark", action="store_true", help="run the benchmarks, not the tests")
+    parser.addoption("--results", type=Path, help="store them here, not in build/benchmark.json")
     parser.addoption(
         "--thorough", action="store_true", help="emulate and compile many more GPU cases"
     )

@@ -1,17 +1,20 @@
-"""Collects each benchmark's times, and prints them as ratios."""
+"""Collects each race, holds it to its targets, and at the end prints and stores them all."""
 
+import json
 import platform
+import re
+from importlib import metadata
+from pathlib import Path
 
 import pytest
+import tables
 import torch
-from rich import box
-from rich.console import Console
-from rich.table import Column, Table
+from contest import OURS
 
 from spiking.kernels import cpu
 
 THREADS = 2  # The targets are set for two cores.
-ROWS = pytest.StashKey[list]()
+RACES = pytest.StashKey[list]()
 
 
 @pytest.fixture(autouse=True)
@@ -25,43 +28,46 @@ def _two_threads():
 
 @pytest.fixture
 def judge(pytestconfig):
-    """Records one race, and fails if spiking misses a target: {rival: times faster}."""
+    """Records one race, and fails if spiking is not `faster` and `smaller` than {rival: times}.
 
-    def record(title, times, targets):
-        ours, limit = times.pop("spiking"), times.pop("memory limit")
-        rows = pytestconfig.stash.setdefault(ROWS, [])
-        lead = (title, f"{ours:.2f}", f"{ours / limit:.1f}x")
-        for rival, time in times.items():
-            target = f"{targets[rival]:g}x" if rival in targets else ""
-            rows.append((*lead, rival, f"{time:.2f}", f"{time / ours:.1f}x", target))
-            lead = ("", "", "")
-        missed = [rival for rival, target in targets.items() if times[rival] / ours < target]
-        assert not missed, f"{title} misses its target against {', '.join(missed)}"
+    A call handles `items` of its section's unit; or each contestant has its own, in a dict.
+    `x` is the race's place in a sweep.
+    """
+
+    def record(section, case, results, items, faster=None, smaller=None, x=None):
+        targets = {"ms": faster or {}, "kept": smaller or {}}
+        race = {"section": section, "case": case, "x": x, "items": items, "targets": targets}
+        pytestconfig.stash.setdefault(RACES, []).append(race | {"results": results})
+        missed = [
+            f"{measure} against {rival}"
+            for measure, wanted in targets.items()
+            for rival, times in wanted.items()
+            if results[rival][measure] < times * results[OURS][measure]
+        ]
+        assert not missed, f"{case} misses its target for {', '.join(missed)}"
 
     return record
 
 
+def describe_machine():
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    parts = [f"{THREADS} threads on {model[1] if model else platform.machine()}"]
+    parts.append(f"{cpu.instruction_set} kernels")
+    if torch.cuda.is_available():
+        parts.append(torch.cuda.get_device_name())
+    packages = ("torch", "spikingjelly", "snntorch", "scipy")
+    return ", ".join(parts + [f"{name} {metadata.version(name)}" for name in packages])
+
+
 def pytest_terminal_summary(terminalreporter, config):
-    if ROWS not in config.stash:
+    if RACES not in config.stash:
         return
-    titles = (
-        "Steps x neurons",
-        "spiking, ms",
-        "Of memory limit",
-        "Rival",
-        "ms",
-        "Speed-up",
-        "Target",
-    )
-    columns = (Column(t, justify="left" if i in (0, 3) else "right") for i, t in enumerate(titles))
-    table = Table(*columns, box=box.MARKDOWN)
-    for row in config.stash[ROWS]:
-        table.add_row(*row)
-    console = Console(width=140)
-    with console.capture() as captured:
-        console.print(table)
-    terminalreporter.section(
-        f"{THREADS} threads, {platform.machine()} {cpu.instruction_set}, torch {torch.__version__}"
-        + (f", {torch.cuda.get_device_name()}" if torch.cuda.is_available() else "")
-    )
-    terminalreporter.write(captured.get())
+    run = {"format": tables.FORMAT, "machine": describe_machine(), "races": config.stash[RACES]}
+    for section, races in tables.by_section(run).items():
+        terminalreporter.section(section)
+        terminalreporter.write_line(tables.in_full(races))
+    path = config.getoption("--results") or config.rootpath / "build" / "benchmark.json"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(json.dumps(run, indent=1), encoding="utf-8")
+    terminalreporter.write_line(f"\n{run['machine']}\nStored in {path}")

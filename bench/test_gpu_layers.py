@@ -1,5 +1,7 @@
 """Each GPU back end against its rivals. There are no targets until someone has measured them."""
 
+import math
+
 import loops
 import pytest
 import torch
@@ -22,11 +24,11 @@ pytestmark = pytest.mark.gpu
 def test_lif(judge, on_gpu, shape, dtype):
     layers = {"spiking": spiking.LIF(backend=on_gpu), "SpikingJelly": spikingjelly_lif()}
     times = race_both_passes(layers, shape, dtype, "cuda")
-    judge("LIF {:,} x {:,}, {}, {}".format(*shape, dtype, on_gpu), times, {})
+    judge("gpu", "LIF {:,} x {:,}, {}, {}".format(*shape, dtype, on_gpu), times, math.prod(shape))
 
 
 @pytest.mark.parametrize("shape", [(500, 8_192), (8_064, 256)])
 def test_synapse(judge, on_gpu, shape):
     layers = {"spiking": spiking.IIRSynapse(backend=on_gpu), "naive loop": loops.iir}
     times = race_both_passes(layers, shape, device="cuda")
-    judge("IIR {:,} x {:,}, {}".format(*shape, on_gpu), times, {})
+    judge("gpu", "IIR {:,} x {:,}, {}".format(*shape, on_gpu), times, math.prod(shape))

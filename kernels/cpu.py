@@ -34,3 +34,10 @@ def obstacle(device: torch.device) -> str | None:
 def launch(call: tuple[Any, ...], x: torch.Tensor) -> None:
     kernel = getattr(_extension, calls.kernel_name(call))
     kernel(calls.pack(call), calls.DTYPES.index(x.dtype), instruction_set, torch.get_num_threads())
+
+
+def new_output(like: torch.Tensor, *shape: int) -> torch.Tensor:
+    """`new_empty` on huge pages: faulting small ones in can take as long as filling them."""
+    output = like.new_empty(shape)
+    _extension.prefer_huge_pages(output.data_ptr(), output.nbytes)
+    return output

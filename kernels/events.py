@@ -40,7 +40,7 @@ def forward(synapses: Synapses, weight: Tensor, bias: Tensor | None) -> Tensor |
     """The output as [images, rows, columns, channels]."""
     weight = _full_precision(weight)
     rows, columns = synapses.rows.outputs, synapses.columns.outputs
-    y = weight.new_empty(synapses.images, rows, columns, synapses.out_channels)
+    y = cpu.new_output(weight, synapses.images, rows, columns, synapses.out_channels)
     finite = weight.new_empty((), dtype=torch.int64)
     bias = None if bias is None else bias.to(weight.dtype).contiguous()
     cpu.launch(EventForward(synapses, weight, bias, y, finite), y)
@@ -53,7 +53,7 @@ def weight_gradient(synapses: Synapses, grad_y: Tensor, shape: torch.Size) -> Te
     pixels = grad_y.numel() // synapses.out_channels
     most = min(_MOST_PARTS, pixels // _PIXELS_PER_PART, _WEIGHTS_IN_ALL_PARTS // shape.numel())
     parts = 2 ** (max(1, most).bit_length() - 1)
-    grads, finite = grad_y.new_empty(parts, *shape), grad_y.new_empty((), dtype=torch.int64)
+    grads, finite = cpu.new_output(grad_y, parts, *shape), grad_y.new_empty((), dtype=torch.int64)
     cpu.launch(EventWeightGradient(synapses, grad_y, parts, grads, finite), grad_y)
     return sum(grads[1:], grads[0]) if finite else None
 

@@ -11,6 +11,8 @@ from spiking.kernels.calls import Coefficient, Extent, Sequence
 
 # Rows narrower than one vector are cheaper to transpose than to walk.
 _NARROWEST_ROW = 16
+# So few terms, typically the batch, can be summed without the cost of widening them to float64.
+_SHORT_SUM = 128
 
 
 def state_dtype(x: Tensor) -> torch.dtype:
@@ -131,6 +133,9 @@ def sum_to_shape(per_neuron: Tensor, shape: torch.Size) -> Tensor:
     # torch splits a long sum among its threads; NumPy never does.
     padded = (1,) * (per_neuron.dim() - len(shape)) + tuple(shape)
     axes = tuple(axis for axis, size in enumerate(padded) if size == 1)
-    with np.errstate(invalid="ignore"):
-        total = per_neuron.numpy().sum(axes, dtype=np.float64, keepdims=True)
+    values = per_neuron.numpy()
+    with np.errstate(invalid="ignore", over="ignore"):
+        if 0 in axes and len(values) <= _SHORT_SUM:
+            values = values.sum(0, keepdims=True)
+        total = values.sum(axes, dtype=np.float64, keepdims=True)
     return per_neuron.new_empty(shape).copy_(torch.from_numpy(total).reshape(shape))

@@ -16,6 +16,8 @@ SETTINGS = (
     " bool decay_input, bool hard_reset, bool detach_reset, str surrogate, float sharpness,"
     " int time_dim, bool keep_trace"
 )
+# The gradients of the spikes, the last membrane and the trace; and the checkpoints.
+Known = tuple[Tensor, Tensor | None, Tensor | None, Tensor]
 _SPIKES = provenance.Origin(spikes=True)
 
 
@@ -100,18 +102,17 @@ class Problem:
 
     def backward(
         self,
-        grad_spikes: Tensor,
-        grad_v_final: Tensor | None,
-        grad_trace: Tensor | None,
-        checkpoints: Tensor,
+        known: Known,
         wanted: Sequence[bool],
         norm_sums: Sequence[Tensor] = (),
     ) -> list[Tensor]:
         """The gradient of x, and those that are wanted of the other TENSORS."""
-        x, layout = self.x, self.layout
+        (grad_spikes, grad_v_final, grad_trace, checkpoints), x, layout = known, self.x, self.layout
         wants_v, learning = wanted[0], any(wanted[1:]) or bool(norm_sums)
         grad_x = layout.new_sequence(x.dtype)
-        per_neuron = [layout.new_step() if need else None for need in (wants_v, learning, learning)]
+        per_neuron = [
+            layout.new_step() if need else None for need in (wants_v, learning, wanted[2])
+        ]
         call = calls.LifBackward(
             self.kernel_inputs(),
             layout.stack(checkpoints),
@@ -142,7 +143,7 @@ def define(
     tensors = schema.count("Tensor")  # They come first.
 
     def run_backward(*arguments: Any) -> list[Tensor]:
-        return pose(*arguments[5:]).backward(*arguments[:5])
+        return pose(*arguments[5:]).backward(arguments[:4], arguments[4])
 
     def fake_backward(*arguments: Any) -> list[Tensor]:
         wanted, inputs = arguments[4], arguments[5:]

@@ -4,6 +4,7 @@ The channel is the input's last axis. Only the input is kept for the backward pa
 the dropout mask again from its seed and recomputes the membrane.
 """
 
+from collections.abc import Sequence
 from itertools import compress
 from typing import Any
 
@@ -75,11 +76,12 @@ class _Problem(lif_op.Problem):
         )
         return super().kernel_inputs()._replace(norm=fields)
 
-    def backward(self, *arguments: Any) -> list[Tensor]:  # type: ignore[override]
-        known, wanted = arguments[:4], arguments[4]
+    def backward(
+        self, known: lif_op.Known, wanted: Sequence[bool], _: Sequence[Tensor] = ()
+    ) -> list[Tensor]:
         x, norm, layout = self.x, self.norm, self.layout
         sums = layout.new_step(), layout.new_step()
-        grads = super().backward(*known, wanted=wanted[:3], norm_sums=sums)
+        grads = super().backward(known, wanted[:3], sums)
         gain, deviation = reference.dropout_gain(norm.dropout), (norm.variance + norm.eps).sqrt()
         grad_bias, grad_weight = (sum_to_shape(each, norm.mean.shape) * gain for each in sums)
         grad_weight /= deviation

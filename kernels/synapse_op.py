@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from spiking.kernels import dense, events, library, provenance, spike_bits, winograd
+from spiking.kernels import cpu, dense, events, library, provenance, spike_bits, winograd
 from spiking.kernels.options import Window
 
 _SETTINGS = (
@@ -114,11 +114,10 @@ def _backward(
     """`kept` is the input's bits if their number is given, and else the input."""
     window, grads = Window(*settings), []
     if wanted[0]:
-        cast = weight.to(dtype)
-        grad_x = winograd.input_gradient(grad_y, cast, window) if backend == "cpu" else None
+        grad_x = _cpu_input_gradient(grad_y, weight.to(dtype), window) if backend == "cpu" else None
         if grad_x is None:
             like = _new(grad_y, shape, dtype, channels_last)
-            grad_x = dense.input_gradient(grad_y, like, cast, window)
+            grad_x = dense.input_gradient(grad_y, like, weight.to(dtype), window)
         grads.append(_stored_as(grad_x, dtype, channels_last))
     if wanted[1] and kept is not None:
         grad_weight = _weight_gradient(grad_y, kept, ones, shape, weight, window, backend)
@@ -126,6 +125,19 @@ def _backward(
     if wanted[2]:
         grads.append(grad_y.sum([0, *range(2, grad_y.dim())], dtype=weight.dtype))
     return grads
+
+
+def _cpu_input_gradient(grad_y: Tensor, weight: Tensor, window: Window) -> Tensor | None:
+    """Where there is a faster way than torch's."""
+    pointwise = {*weight.shape[2:], *window.stride, window.groups} == {1} and not any(
+        window.padding
+    )
+    if not pointwise:
+        return winograd.input_gradient(grad_y, weight, window)
+    pixels = grad_y.movedim(1, -1)
+    grad_x = cpu.new_output(grad_y, *pixels.shape[:-1], weight.shape[1])
+    torch.mm(pixels.flatten(0, -2), weight.flatten(1), out=grad_x.view(-1, weight.shape[1]))
+    return grad_x.movedim(-1, 1)
 
 
 def _weight_gradient(

@@ -39,10 +39,10 @@ def input_gradient(grad_y: Tensor, weight: Tensor, window: Window) -> Tensor | N
     torch.mm(torch.kron(taps, taps), weight.reshape(-1, 9).T, out=weights.view(_POINTS, -1))
     maps, grad_x = (
         grad_y.movedim(1, -1).contiguous(),
-        grad_y.new_empty(images, rows, columns, inputs),
+        cpu.new_output(grad_y, images, rows, columns, inputs),
     )
-    spread = grad_y.new_empty(_PATCHES_AT_ONCE, _POINTS, outputs)
-    products = grad_y.new_empty(_PATCHES_AT_ONCE * _POINTS * inputs)
+    spread = cpu.new_output(grad_y, _PATCHES_AT_ONCE, _POINTS, outputs)
+    products = cpu.new_output(grad_y, _PATCHES_AT_ONCE * _POINTS * inputs)
     finite = grad_y.new_empty((), dtype=torch.int64)
     for first in range(0, total, _PATCHES_AT_ONCE):
         count = min(_PATCHES_AT_ONCE, total - first)

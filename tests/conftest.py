@@ -1,5 +1,3 @@
-import os
-from pathlib import Path
 
 import pytest
 import torch
@@ -31,15 +29,6 @@ def set_threads():
     before = torch.get_num_threads()
     yield torch.set_num_threads
     torch.set_num_threads(before)
-
-
-@pytest.fixture(scope="session")
-def real_data(pytestconfig):
-    named = os.environ.get("SPIKING_TEST_DATA")
-    folder = Path(named) if named else pytestconfig.rootpath.parent / "shared" / "data"
-    if not named and not folder.is_dir():
-        pytest.skip("no real recordings: set SPIKING_TEST_DATA (see docs/development.md)")
-    return folder.absolute()
 
 
 @pytest.fixture(scope="session")

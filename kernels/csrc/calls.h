@@ -67,8 +67,9 @@ struct LifBackward {
   Sequence grad_spikes, grad_trace;  // The trace's may be null.
   Coefficient grad_v_final;
   Sequence grad_x;
-  void* grad_v_initial;              // May be null.
-  void *grad_rate, *grad_threshold;  // Per neuron. Both or neither are null; with a norm, neither.
+  void* grad_v_initial;  // May be null.
+  void *grad_rate,
+      *grad_threshold;  // Per neuron, or null. A norm or a threshold's needs the rate's.
   // With a norm: per neuron, the sum of the current's gradient, and of that times x - mean.
   void *grad_shift, *grad_scale;
 };

@@ -77,7 +77,6 @@ struct Events {
     const Index fewest_shares = divide_up(threads, panels);
     const Index shares = lists.output_pixels >= threads * kPixelsPerShare ? threads : fewest_shares;
     const Scratch<WidestRow> weights(panel_rows(lists), threads);
-    prefer_huge_pages(call.y, lists.output_pixels * outputs * sizeof(Real));
 
     *call.finite = all_tasks(shares * panels, threads, [&](Index index, int thread) {
       const Task task(lists, index / panels, shares, index % panels);
@@ -137,7 +136,6 @@ struct Events {
     const Index size = outputs * lists.shape.in_channels * lists.taps;
     const Scratch<WidestRow> sums_and_panel(rows + kChunk, threads);
     const Scratch<std::uint16_t> met(rows * (kListStride + 1), threads);
-    prefer_huge_pages(call.grad_weights, call.parts * size * sizeof(Real));
 
     const Index tasks = call.parts * panels * lists.blocks;
     *call.finite = all_tasks(tasks, threads, [&](Index index, int thread) {

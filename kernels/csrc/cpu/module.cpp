@@ -9,6 +9,7 @@
 #include <vector>
 
 #include "entry.h"
+#include "system.h"
 
 #if defined(__x86_64__)
 #include <cpuid.h>
@@ -75,6 +76,9 @@ PYBIND11_MODULE(_cpu, module) {
     std::vector<std::string> names;
     for (const auto& entry : instruction_sets()) names.push_back(entry.first);
     return names;
+  });
+  module.def("prefer_huge_pages", [](std::uintptr_t address, Index bytes) {
+    prefer_huge_pages(reinterpret_cast<void*>(address), bytes);
   });
   bind(module, "lif_forward", &Kernels::lif_forward);
   bind(module, "lif_backward", &Kernels::lif_backward);

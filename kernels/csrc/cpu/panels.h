@@ -94,24 +94,38 @@ struct WeightBlock {
   Index stride, outputs, inputs;
 };
 
+// Calls body(vector, first input, outputs, inputs) for each square of a block. Whole squares get
+// their sizes as constants, so that they stay in registers.
+template <Index Lanes, class Real, class Body>
+SPIKING_INLINE void for_each_square(const WeightBlock<Real>& block, Index vectors, Body body) {
+  for (Index vector = 0; vector < vectors; ++vector) {
+    const Index outputs = block.outputs - vector * Lanes;
+    Index input = 0;
+    for (; outputs >= Lanes && input + Lanes <= block.inputs; input += Lanes) {
+      body(vector, input, Lanes, Lanes);
+    }
+    for (; input < block.inputs; input += Lanes) body(vector, input, outputs, block.inputs - input);
+  }
+}
+
 // The panel's rows must be rounded up to whole vectors. Returns whether all weights are finite.
 template <class Real, int Vectors>
 bool read_transposed(const WeightBlock<const Real> from, PanelRow<Real, Vectors>* panel) {
   using V = typename Format<Real>::Vector;
   constexpr int kLanes = PanelRow<Real, Vectors>::kLanes;
   FiniteCheck<V> check;
-  for (Index vector = 0; vector < Vectors; ++vector) {
-    for (Index input = 0; input < from.inputs; input += kLanes) {
-      V square[kLanes] = {};
-      for (Index i = 0; i < smaller(kLanes, from.outputs - vector * kLanes); ++i) {
-        const Real* source = from.data + (vector * kLanes + i) * from.stride + input;
-        prefetch_for_later(source + kLanes * from.stride);
-        check.see(square[i] = load_up_to(source, from.inputs - input));
-      }
-      transpose(square);
-      SPIKING_UNROLL for (int i = 0; i < kLanes; ++i) panel[input + i].vectors[vector] = square[i];
-    }
-  }
+  for_each_square<kLanes>(
+      from, Vectors, [&](Index vector, Index input, Index outputs, Index inputs) SPIKING_LAMBDA {
+        V square[kLanes];
+        SPIKING_UNROLL for (int i = 0; i < kLanes; ++i) {
+          const Real* source = from.data + (vector * kLanes + i) * from.stride + input;
+          prefetch_for_later(source + 4 * kCacheLine / sizeof(Real));
+          check.see(square[i] = load_up_to(source, i < outputs ? inputs : 0));
+        }
+        transpose(square);
+        SPIKING_UNROLL for (int i = 0; i < kLanes; ++i) panel[input + i].vectors[vector] =
+            square[i];
+      });
   return check.passed();
 }
 
@@ -119,17 +133,18 @@ template <class Real, int Vectors>
 void write_transposed(const PanelRow<Real, Vectors>* panel, const WeightBlock<Real> to) {
   using V = typename Format<Real>::Vector;
   constexpr int kLanes = PanelRow<Real, Vectors>::kLanes;
-  for (Index vector = 0; vector * kLanes < to.outputs; ++vector) {
-    for (Index input = 0; input < to.inputs; input += kLanes) {
-      V square[kLanes];
-      SPIKING_UNROLL for (int i = 0; i < kLanes; ++i) square[i] = panel[input + i].vectors[vector];
-      transpose(square);
-      for (Index i = 0; i < smaller(kLanes, to.outputs - vector * kLanes); ++i) {
-        Real* target = to.data + (vector * kLanes + i) * to.stride + input;
-        store_up_to(target, square[i], to.inputs - input);
-      }
-    }
-  }
+  for_each_square<kLanes>(
+      to, Vectors, [&](Index vector, Index input, Index outputs, Index inputs) SPIKING_LAMBDA {
+        V square[kLanes];
+        SPIKING_UNROLL for (int i = 0; i < kLanes; ++i) square[i] =
+            panel[input + i].vectors[vector];
+        transpose(square);
+        SPIKING_UNROLL for (int i = 0; i < kLanes; ++i) {
+          Real* target = to.data + (vector * kLanes + i) * to.stride + input;
+          prefetch_for_later(target + 4 * kCacheLine / sizeof(Real));
+          store_up_to(target, square[i], i < outputs ? inputs : 0);
+        }
+      });
 }
 
 }  // namespace

@@ -1,0 +1,76 @@
+"""Rewrites the tables and plots of the performance page: python bench/publish.py [RESULTS.json]"""
+
+import argparse
+import json
+import re
+from pathlib import Path
+
+import matplotlib
+import tables
+from contest import LIMIT, OURS
+from matplotlib.figure import Figure
+
+ROOT = Path(__file__).resolve().parent.parent
+# Each figure's columns: the section that it shows, and the name of its horizontal axis.
+FIGURES = {
+    "lif": {"length": "Steps", "width": "Neurons", "threads": "Threads", "rate": "Firing rate, %"},
+    "synapses": {"conv": "Convolution: firing rate, %", "linear": "Linear: firing rate, %"},
+    "cnn-rnn": {"rnn-training": "Training: window, s", "rnn-inference": "Inference: window, s"},
+}
+_MARKED = re.compile(r"(<!-- (full|brief|machine) ?([\w -]*?) -->\n).*?(<!-- end -->)", re.DOTALL)
+
+
+def publish(run, page):
+    if run.get("format") != tables.FORMAT:
+        raise ValueError("These are not the results of this version's `pytest --benchmark`.")
+    sections, text = tables.by_section(run), page.read_text(encoding="utf-8")
+    wanted = [name for mark in _MARKED.finditer(text) for name in mark[3].split()]
+    wanted += [name for columns in FIGURES.values() for name in columns]
+    if missing := sorted(set(wanted) - set(sections)):
+        raise ValueError(f"The results lack {', '.join(missing)}: run all of `pytest --benchmark`.")
+
+    def fill(mark):
+        races = [race for name in mark[3].split() for race in sections[name]]
+        table = tables.in_full if mark[2] == "full" else tables.in_brief
+        return f"{mark[1]}\n{table(races) if races else run['machine'] + '.'}\n\n{mark[4]}"
+
+    page.write_text(_MARKED.sub(fill, text), encoding="utf-8")
+    (page.parent / "figures").mkdir(exist_ok=True)
+    for name, columns in FIGURES.items():
+        # Text stays text, and equal results give equal files.
+        with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": name}):
+            figure = plot({label: sections[section] for section, label in columns.items()})
+            figure.savefig(page.parent / "figures" / f"{name}.svg", metadata={"Date": None})
+
+
+def plot(sweeps):
+    figure = Figure((1 + 3 * len(sweeps), 5.2), layout="constrained")
+    colours, lines = {OURS: "C3", LIMIT: "gray"}, {}
+    spare = iter(["C0", "C2", "C1", "C4", "C5", "C6"])
+    grid = figure.subplots(2, len(sweeps), sharex="col", squeeze=False)
+    for (speed, memory), (label, races) in zip(grid.T, sweeps.items(), strict=True):
+        for name in dict.fromkeys(name for race in races for name in race["results"]):
+            ran = [race for race in races if name in race["results"]]
+            x, colour = [race["x"] for race in ran], colours.get(name) or next(spare)
+            style = {"color": colours.setdefault(name, colour), "marker": "."}
+            (lines[name],) = speed.plot(x, [tables.throughput(r, name) for r in ran], **style)
+            memory.plot(x, [r["results"][name]["peak"] / 1e6 for r in ran], **style)
+        places = [race["x"] for race in races]
+        speed.set(xscale="log", yscale="log")
+        memory.set(yscale="log", xlabel=label)
+        memory.set_xticks(places, [f"{place:,.0f}" for place in places])
+        memory.set_xticks([], minor=True)
+    grid[0, 0].set_ylabel(tables.unit(races[0])[0])
+    grid[1, 0].set_ylabel("Peak memory, MB")
+    figure.legend(lines.values(), lines, loc="outside upper center", ncols=6, frameon=False)
+    return figure
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("results", nargs="?", type=Path, default=ROOT / "build" / "benchmark.json")
+    try:
+        results = json.loads(parser.parse_args().results.read_text(encoding="utf-8"))
+        publish(results, ROOT / "docs" / "performance.md")
+    except (OSError, ValueError) as error:
+        parser.error(str(error))

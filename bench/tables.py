@@ -1,0 +1,85 @@
+"""Turns races into Markdown tables."""
+
+from contest import LIMIT, OURS
+
+FORMAT = 1
+SEGMENTS, NEURON_STEPS = ("Segments/s", 1), ("M neuron-steps/s", 1e6)
+IN_SEGMENTS = ("networks", "rnn-training", "rnn-inference", "scaling")
+
+
+def by_section(run):
+    sections = {}
+    for race in run["races"]:
+        sections.setdefault(race["section"], []).append(race)
+    return sections
+
+
+def unit(race):
+    return SEGMENTS if race["section"] in IN_SEGMENTS else NEURON_STEPS
+
+
+def throughput(race, name):
+    items = race["items"][name] if isinstance(race["items"], dict) else race["items"]
+    return items / race["results"][name]["ms"] * 1e3 / unit(race)[1]
+
+
+def in_full(races):
+    """A row for each contestant."""
+    head = ["Case", "Contestant", "ms", "Spread", unit(races[0])[0], "Time / ours"]
+    rows = [[*head, "Kept, MB", "Kept / ours", "Peak, MB"]]
+    for race in races:
+        for name, result in race["results"].items():
+            rows.append(
+                [
+                    *(race["case"] if name == OURS else "", name, _number(result["ms"])),
+                    " to ".join(map(_number, result["spread"])),
+                    *(_number(throughput(race, name)), _ratio(race, name, "ms")),
+                    *(_megabytes(result["kept"]), _ratio(race, name, "kept")),
+                    _megabytes(result["peak"]),
+                ]
+            )
+    return _markdown(rows, texts=2)
+
+
+def in_brief(races):
+    """A row for each race, with how many times as long each rival takes."""
+    names = dict.fromkeys(name for race in races for name in race["results"])
+    rivals = [name for name in names if name not in (OURS, LIMIT)]
+    limit = ["Of the memory limit"] if LIMIT in names else []
+    rows = [["Case", "ms", unit(races[0])[0], "Kept, MB", "Peak, MB", *rivals, *limit]]
+    for race in races:
+        ours = race["results"][OURS]
+        rows.append(
+            [
+                *(race["case"], _number(ours["ms"]), _number(throughput(race, OURS))),
+                *(_megabytes(ours["kept"]), _megabytes(ours["peak"])),
+                *(_ratio(race, name, "ms") for name in rivals),
+                *(f"{ours['ms'] / race['results'][LIMIT]['ms']:.1f}x" for _ in limit),
+            ]
+        )
+    return _markdown(rows, texts=1)
+
+
+def _ratio(race, name, measure):
+    results, target = race["results"], race["targets"][measure].get(name)
+    if name == OURS or name not in results or not results[OURS][measure]:
+        return ""
+    ratio = f"{results[name][measure] / results[OURS][measure]:.1f}x"
+    return f"{ratio} (target {target:g}x)" if target else ratio
+
+
+def _number(value):
+    return f"{value:,.0f}" if value >= 100 else f"{value:#.3g}".rstrip(".")
+
+
+def _megabytes(count):
+    return _number(count / 1e6) if count >= 1000 else "0"
+
+
+def _markdown(rows, texts):
+    """The first `texts` columns are set left, and the others right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    rows.insert(1, ["-" * (width - 1) + "-:"[i >= texts] for i, width in enumerate(widths)])
+    sets = [str.ljust if i < texts else str.rjust for i in range(len(widths))]
+    cells = ([f(cell, w) for f, cell, w in zip(sets, row, widths, strict=True)] for row in rows)
+    return "\n".join(f"| {' | '.join(row)} |" for row in cells)

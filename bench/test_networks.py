@@ -1,0 +1,127 @@
+"""EESCN against the same network from other parts, against CNN+RNN, and against itself, larger."""
+
+import copy
+
+import pytest
+import torch
+import twins
+from contest import OURS, race
+
+from spiking import LIF, datasets
+from spiking.experiments.scaling import scale
+from spiking.experiments.segments import tabulate
+from spiking.experiments.settings import Settings
+from spiking.experiments.training import fit
+from spiking.models import EESCN
+from spiking.models.cnn_rnn import CNNRNN
+from spiking.models.eescn import EESCNRecipe
+
+BATCH, FRAMES = 16, 15
+RECIPE = EESCNRecipe(epochs=10)
+JELLY = ("SpikingJelly", "SpikingJelly, channels last")
+ABOUT = 1.3  # How far beyond ten times "about ten times" goes.
+
+
+def untrained(frames):
+    model = EESCN(backend="cpu")
+    # With batch norm's first statistics, evaluation would be silent, and so flatter us.
+    torch.optim.swa_utils.update_bn([frames], model)
+    return model
+
+
+def training(model, frames):
+    """One step. With no learning rate Adam works as hard, and the firing rates stay put."""
+    model, labels = copy.deepcopy(model).train(), torch.arange(len(frames)) % 2
+    optimizer = torch.optim.Adam(model.parameters(), lr=0, fused=True)
+
+    def step():
+        RECIPE.loss(model(frames), labels).backward()
+        optimizer.step()
+        optimizer.zero_grad()
+
+    return step
+
+
+def inference(model, frames):
+    model = copy.deepcopy(model).eval()
+    return torch.no_grad()(lambda: model(frames))
+
+
+def with_rivals(ours):
+    return {
+        OURS: ours,
+        JELLY[0]: twins.from_spikingjelly(ours),
+        JELLY[1]: twins.from_spikingjelly(ours, channels_last=True),
+        "naive loops, channels last": twins.from_loops(ours, channels_last=True),
+    }
+
+
+def assert_rivals_agree(model, frames):
+    """Without dropout, and in float64: in float32 one spike that rounding moves sets off others."""
+    ours = EESCN(conv_dropout=0, dense_dropout=0, backend="cpu").double()
+    ours.load_state_dict(model.state_dict())
+    for mode in (False, True):
+        outcomes = []
+        for network in with_rivals(ours.train(mode)).values():
+            parameters = twins.our_parameters(ours) if network is ours else network.parameters()
+            votes = network(frames[:2].double())
+            grads = torch.autograd.grad(RECIPE.loss(votes, torch.arange(2)), list(parameters))
+            outcomes.append([tensor.flatten() for tensor in (votes, *grads)])
+            for found, expected in zip(outcomes[-1], outcomes[0], strict=True):
+                assert (found - expected).abs().max() <= 1e-8 * expected.abs().max()
+
+
+def firing(model, frames):
+    """The share of each layer's neurons that fire, as the next layer's weights see it."""
+    model, rates = copy.deepcopy(model), []
+    for layer in [module for module in model.modules() if isinstance(module, LIF)][:-1]:
+        layer.register_forward_hook(lambda _, __, spikes: rates.append(spikes.mean().item()))
+    with torch.no_grad():
+        model(frames)
+    return "/".join(f"{100 * rate:.0f}" for rate in rates) + "%"
+
+
+def compete(judge, title, model, frames, targets=(None, None, None)):
+    assert_rivals_agree(model, frames)
+    trains, infers, keeps = (target and dict.fromkeys(JELLY, target) for target in targets)
+    for task, wanted in [(training, (trains, keeps)), (inference, (infers, None))]:
+        case = f"{title} {task.__name__}, firing {firing(model.train(task is training), frames)}"
+        results = race({name: task(each, frames) for name, each in with_rivals(model).items()})
+        judge("networks", case, results, len(frames), *wanted)
+
+
+def test_untrained(judge):
+    frames = torch.randn(BATCH, FRAMES, 4, 9, 9)
+    compete(judge, "New:", untrained(frames), frames, (2.5, 3.5, 5))
+
+
+@pytest.mark.filterwarnings("ignore::spiking.datasets.DataWarning")
+def test_trained_on_real_eeg(judge, real_data):
+    table = tabulate(datasets.load(real_data / "eegmat" / "manifest.csv"), RECIPE)
+    settings = Settings(model="eescn", recipe=RECIPE, normalize="subject", backend="cpu")
+    scaled = torch.from_numpy(scale(table.features, table.rows.subject.to_numpy(), None))
+    frames = RECIPE.inputs(scaled[torch.randperm(len(scaled))[:BATCH]], table.channels)
+    compete(judge, "Trained:", fit(table, settings, 0)[0].network, frames)
+
+
+@pytest.mark.parametrize("seconds", [4, 8, 12, 20])
+@pytest.mark.parametrize("task", [training, inference])
+def test_against_cnn_rnn(judge, task, seconds):
+    frames = torch.randn(BATCH, round(seconds / RECIPE.frame_seconds), 4, 9, 9)
+    calls = {OURS: task(untrained(frames), frames), "CNN+RNN": task(CNNRNN(), frames)}
+    case = f"{task.__name__.capitalize()}, {seconds} s"
+    judge(f"rnn-{task.__name__}", case, race(calls, rounds=3), BATCH, x=seconds)
+
+
+@pytest.mark.parametrize("task", [training, inference])
+def test_ten_times_the_work_costs_about_ten_times_as_much(judge, task):
+    sizes = {OURS: (BATCH, FRAMES), "10 x frames": (BATCH, 10 * FRAMES)}
+    sizes["10 x batch"] = (10 * BATCH, FRAMES)
+    inputs = {name: torch.randn(*size, 4, 9, 9) for name, size in sizes.items()}
+    results = race({name: task(untrained(x), x) for name, x in inputs.items()}, rounds=3)
+    judge(
+        "scaling", task.__name__.capitalize(), results, {name: len(x) for name, x in inputs.items()}
+    )
+    for name in sizes:
+        for measure in ("ms", "kept", "peak"):
+            assert results[name][measure] <= ABOUT * 10 * results[OURS][measure], (name, measure)
