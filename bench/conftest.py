@@ -14,7 +14,7 @@ from contest import OURS
 from spiking.kernels import cpu
 
 THREADS = 2  # The targets are set for two cores.
-RACES = pytest.StashKey[list]()
+RACES, PARAMETERS = pytest.StashKey[list](), pytest.StashKey[dict]()
 
 
 @pytest.fixture(autouse=True)
@@ -49,6 +49,11 @@ def judge(pytestconfig):
     return record
 
 
+@pytest.fixture
+def parameter_counts(pytestconfig):
+    return pytestconfig.stash.setdefault(PARAMETERS, {})
+
+
 def describe_machine():
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
@@ -64,9 +69,13 @@ def pytest_terminal_summary(terminalreporter, config):
     if RACES not in config.stash:
         return
     run = {"format": tables.FORMAT, "machine": describe_machine(), "races": config.stash[RACES]}
+    run["parameters"] = config.stash.get(PARAMETERS, {})
     for section, races in tables.by_section(run).items():
         terminalreporter.section(section)
         terminalreporter.write_line(tables.in_full(races))
+    if run["parameters"]:
+        terminalreporter.section("parameters")
+        terminalreporter.write_line(tables.sizes(run["parameters"]))
     path = config.getoption("--results") or config.rootpath / "build" / "benchmark.json"
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(json.dumps(run, indent=1), encoding="utf-8")

@@ -17,7 +17,9 @@ FIGURES = {
     "synapses": {"conv": "Convolution: firing rate, %", "linear": "Linear: firing rate, %"},
     "cnn-rnn": {"rnn-training": "Training: window, s", "rnn-inference": "Inference: window, s"},
 }
-_MARKED = re.compile(r"(<!-- (full|brief|machine) ?([\w -]*?) -->\n).*?(<!-- end -->)", re.DOTALL)
+_MARKED = re.compile(
+    r"(<!-- (full|brief|sizes|machine) ?([\w -]*?) -->\n).*?(<!-- end -->)", re.DOTALL
+)
 
 
 def publish(run, page):
@@ -29,10 +31,18 @@ def publish(run, page):
     if missing := sorted(set(wanted) - set(sections)):
         raise ValueError(f"The results lack {', '.join(missing)}: run all of `pytest --benchmark`.")
 
+    if not run["parameters"]:
+        raise ValueError("The results lack the networks' sizes: run all of `pytest --benchmark`.")
+
     def fill(mark):
         races = [race for name in mark[3].split() for race in sections[name]]
-        table = tables.in_full if mark[2] == "full" else tables.in_brief
-        return f"{mark[1]}\n{table(races) if races else run['machine'] + '.'}\n\n{mark[4]}"
+        content = {
+            "full": lambda: tables.in_full(races),
+            "brief": lambda: tables.in_brief(races),
+            "sizes": lambda: tables.sizes(run["parameters"]),
+            "machine": lambda: f"{run['machine']}.",
+        }
+        return f"{mark[1]}\n{content[mark[2]]()}\n\n{mark[4]}"
 
     page.write_text(_MARKED.sub(fill, text), encoding="utf-8")
     (page.parent / "figures").mkdir(exist_ok=True)

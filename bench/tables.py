@@ -60,6 +60,15 @@ def in_brief(races):
     return _markdown(rows, texts=1)
 
 
+def sizes(parameters):
+    first = next(iter(parameters.values()))
+    rows = [["Network", "Parameters", "In float32, MB", "Ratio"]]
+    rows += [
+        [name, f"{n:,}", _megabytes(4 * n), f"{n / first:.1f}x"] for name, n in parameters.items()
+    ]
+    return _markdown(rows, texts=1)
+
+
 def _ratio(race, name, measure):
     results, target = race["results"], race["targets"][measure].get(name)
     if name == OURS or name not in results or not results[OURS][measure]:

@@ -23,9 +23,10 @@ ABOUT = 1.3  # How far beyond ten times "about ten times" goes.
 
 
 def untrained(frames):
-    model = EESCN(backend="cpu")
+    model, undropped = EESCN(backend="cpu"), EESCN(conv_dropout=0, backend="cpu")
     # With batch norm's first statistics, evaluation would be silent, and so flatter us.
-    torch.optim.swa_utils.update_bn([frames], model)
+    torch.optim.swa_utils.update_bn([frames], undropped)
+    model.load_state_dict(undropped.state_dict())
     return model
 
 
@@ -111,6 +112,19 @@ def test_against_cnn_rnn(judge, task, seconds):
     calls = {OURS: task(untrained(frames), frames), "CNN+RNN": task(CNNRNN(), frames)}
     case = f"{task.__name__.capitalize()}, {seconds} s"
     judge(f"rnn-{task.__name__}", case, race(calls, rounds=3), BATCH, x=seconds)
+
+
+def test_sizes_of_the_two_readings_of_cnn_rnn(parameter_counts):
+    ours, fair, layers = EESCN(), CNNRNN(), []
+    for layer in (module for module in ours.modules() if isinstance(module, LIF)):
+        layer.register_forward_hook(lambda _, __, spikes: layers.append(spikes[0, 0].numel()))
+    ours(torch.zeros(1, 1, 4, 9, 9))
+    counts = [sum(p.numel() for p in model.parameters()) for model in (ours, fair)]
+    # The literal one is too large to build: each time constant becomes a matrix over its layer.
+    counts.append(counts[0] + sum(neurons**2 - 1 for neurons in layers))
+    assert counts == sorted(counts)
+    names = "EESCN", "CNN+RNN, shared across positions", "CNN+RNN, dense over each map"
+    parameter_counts.update(zip(names, counts, strict=True))
 
 
 @pytest.mark.parametrize("task", [training, inference])

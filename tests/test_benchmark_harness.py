@@ -1,0 +1,58 @@
+"""The benchmarks' own arithmetic. Nothing here depends on how long anything takes."""
+
+import contest
+import publish
+import pytest
+import tables
+import torch
+from memory import kept_bytes, peak_bytes
+
+
+def test_kept_bytes_count_each_storage_once_and_no_parameter():
+    layer, x = torch.nn.Linear(50, 50), torch.randn(10, 50, requires_grad=True)
+    # The product keeps x and the weight; the next two keep x again, and one new tensor each.
+    assert kept_bytes(lambda: (layer(x) * x[:1]).exp()) == 3 * x.nbytes
+
+
+def test_peak_bytes_are_the_most_at_one_time():
+    def call():
+        first = torch.empty(1000)
+        for _ in range(5):
+            torch.empty(500)
+        return first
+
+    assert peak_bytes(call) == 4 * 1500
+
+
+def test_a_contestant_that_computes_something_else_is_not_timed():
+    with pytest.raises(AssertionError, match="cheat disagrees"):
+        contest.race_both_passes({contest.OURS: torch.sin, "cheat": torch.tanh}, (4, 4))
+
+
+def results(sections):
+    def contestant(ms, kept):
+        return {"ms": ms, "spread": [ms, ms], "kept": kept, "peak": 5e6}
+
+    race = {"case": "Small", "items": 8e6, "targets": {"ms": {"rival": 2}, "kept": {}}}
+    race["results"] = {contest.OURS: contestant(4, 1e6), "rival": contestant(10, 7e6)}
+    races = [race | {"section": name, "x": x} for name in sections for x in (1, 2)]
+    sizes = {"ours": 10**6, "theirs": 3 * 10**6}
+    return {"format": tables.FORMAT, "machine": "Abacus", "races": races, "parameters": sizes}
+
+
+def test_publishing_rewrites_the_marked_parts_of_the_page_alone(tmp_path):
+    page = tmp_path / "page.md"
+    marks = ["machine", "brief length", "full width rate", "sizes"]
+    page.write_text("".join(f"Prose\n<!-- {mark} -->\nstale\n<!-- end -->\n" for mark in marks))
+    run = results([name for columns in publish.FIGURES.values() for name in columns])
+    publish.publish(run, page)
+    text = " ".join(page.read_text().split())
+    assert (text.count("Prose"), text.count("stale"), text.count("Abacus")) == (4, 0, 1)
+    assert text.count("| Small | 4.00 | 2,000 | 1.00 | 5.00 | 2.5x (target 2x) |") == 2
+    assert text.count("| 800 | 2.5x (target 2x) | 7.00 | 7.0x | 5.00 |") == 4
+    assert "| theirs | 3,000,000 | 12.0 | 3.0x |" in text
+    assert "rival" in (tmp_path / "figures" / "lif.svg").read_text()
+
+    with pytest.raises(ValueError, match=r"lack conv, .*run all"):
+        publish.publish(results(["length"]), page)
+    assert " ".join(page.read_text().split()) == text
