@@ -18,6 +18,13 @@ def real_data(pytestconfig):
     return folder.absolute()
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _own_cache(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SPIKING_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
 def pytest_addoption(parser):
     parser.addoption("--benchmark", action="store_true", help="run the benchmarks, not the tests")
     parser.addoption("--results", type=Path, help="store them here, not in build/benchmark.json")

@@ -14,7 +14,7 @@ from contest import OURS
 from spiking.kernels import cpu
 
 THREADS = 2  # The targets are set for two cores.
-RACES, PARAMETERS = pytest.StashKey[list](), pytest.StashKey[dict]()
+RACES, FIGURES = pytest.StashKey[list](), pytest.StashKey[dict]()
 
 
 @pytest.fixture(autouse=True)
@@ -50,8 +50,9 @@ def judge(pytestconfig):
 
 
 @pytest.fixture
-def parameter_counts(pytestconfig):
-    return pytestconfig.stash.setdefault(PARAMETERS, {})
+def figures(pytestconfig):
+    """Takes what is no race: {name: a table's rows of text, the header first}."""
+    return pytestconfig.stash.setdefault(FIGURES, {})
 
 
 def describe_machine():
@@ -66,16 +67,16 @@ def describe_machine():
 
 
 def pytest_terminal_summary(terminalreporter, config):
-    if RACES not in config.stash:
+    run = {"races": config.stash.get(RACES, []), "figures": config.stash.get(FIGURES, {})}
+    if not any(run.values()):
         return
-    run = {"format": tables.FORMAT, "machine": describe_machine(), "races": config.stash[RACES]}
-    run["parameters"] = config.stash.get(PARAMETERS, {})
+    run |= {"format": tables.FORMAT, "machine": describe_machine()}
     for section, races in tables.by_section(run).items():
         terminalreporter.section(section)
         terminalreporter.write_line(tables.in_full(races))
-    if run["parameters"]:
-        terminalreporter.section("parameters")
-        terminalreporter.write_line(tables.sizes(run["parameters"]))
+    for name, rows in run["figures"].items():
+        terminalreporter.section(name)
+        terminalreporter.write_line(tables.markdown(rows))
     path = config.getoption("--results") or config.rootpath / "build" / "benchmark.json"
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(json.dumps(run, indent=1), encoding="utf-8")

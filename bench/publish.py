@@ -18,7 +18,7 @@ FIGURES = {
     "cnn-rnn": {"rnn-training": "Training: window, s", "rnn-inference": "Inference: window, s"},
 }
 _MARKED = re.compile(
-    r"(<!-- (full|brief|sizes|machine) ?([\w -]*?) -->\n).*?(<!-- end -->)", re.DOTALL
+    r"(<!-- (full|brief|table|machine) ?([\w -]*?) -->\n).*?(<!-- end -->)", re.DOTALL
 )
 
 
@@ -28,18 +28,15 @@ def publish(run, page):
     sections, text = tables.by_section(run), page.read_text(encoding="utf-8")
     wanted = [name for mark in _MARKED.finditer(text) for name in mark[3].split()]
     wanted += [name for columns in FIGURES.values() for name in columns]
-    if missing := sorted(set(wanted) - set(sections)):
+    if missing := sorted(set(wanted) - set(sections) - set(run["figures"])):
         raise ValueError(f"The results lack {', '.join(missing)}: run all of `pytest --benchmark`.")
 
-    if not run["parameters"]:
-        raise ValueError("The results lack the networks' sizes: run all of `pytest --benchmark`.")
-
     def fill(mark):
-        races = [race for name in mark[3].split() for race in sections[name]]
+        races = [race for name in mark[3].split() for race in sections.get(name, ())]
         content = {
             "full": lambda: tables.in_full(races),
             "brief": lambda: tables.in_brief(races),
-            "sizes": lambda: tables.sizes(run["parameters"]),
+            "table": lambda: tables.markdown(run["figures"][mark[3]]),
             "machine": lambda: f"{run['machine']}.",
         }
         return f"{mark[1]}\n{content[mark[2]]()}\n\n{mark[4]}"

@@ -38,7 +38,7 @@ def in_full(races):
                     _megabytes(result["peak"]),
                 ]
             )
-    return _markdown(rows, texts=2)
+    return markdown(rows, texts=2)
 
 
 def in_brief(races):
@@ -57,16 +57,7 @@ def in_brief(races):
                 *(f"{ours['ms'] / race['results'][LIMIT]['ms']:.1f}x" for _ in limit),
             ]
         )
-    return _markdown(rows, texts=1)
-
-
-def sizes(parameters):
-    first = next(iter(parameters.values()))
-    rows = [["Network", "Parameters", "In float32, MB", "Ratio"]]
-    rows += [
-        [name, f"{n:,}", _megabytes(4 * n), f"{n / first:.1f}x"] for name, n in parameters.items()
-    ]
-    return _markdown(rows, texts=1)
+    return markdown(rows)
 
 
 def _ratio(race, name, measure):
@@ -85,10 +76,11 @@ def _megabytes(count):
     return _number(count / 1e6) if count >= 1000 else "0"
 
 
-def _markdown(rows, texts):
+def markdown(rows, texts=1):
     """The first `texts` columns are set left, and the others right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    rows.insert(1, ["-" * (width - 1) + "-:"[i >= texts] for i, width in enumerate(widths)])
+    rule = ["-" * (width - 1) + "-:"[i >= texts] for i, width in enumerate(widths)]
+    rows = [rows[0], rule, *rows[1:]]
     sets = [str.ljust if i < texts else str.rjust for i in range(len(widths))]
     cells = ([f(cell, w) for f, cell, w in zip(sets, row, widths, strict=True)] for row in rows)
     return "\n".join(f"| {' | '.join(row)} |" for row in cells)

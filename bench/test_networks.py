@@ -114,7 +114,7 @@ def test_against_cnn_rnn(judge, task, seconds):
     judge(f"rnn-{task.__name__}", case, race(calls, rounds=3), BATCH, x=seconds)
 
 
-def test_sizes_of_the_two_readings_of_cnn_rnn(parameter_counts):
+def test_sizes_of_the_two_readings_of_cnn_rnn(figures):
     ours, fair, layers = EESCN(), CNNRNN(), []
     for layer in (module for module in ours.modules() if isinstance(module, LIF)):
         layer.register_forward_hook(lambda _, __, spikes: layers.append(spikes[0, 0].numel()))
@@ -124,7 +124,10 @@ def test_sizes_of_the_two_readings_of_cnn_rnn(parameter_counts):
     counts.append(counts[0] + sum(neurons**2 - 1 for neurons in layers))
     assert counts == sorted(counts)
     names = "EESCN", "CNN+RNN, shared across positions", "CNN+RNN, dense over each map"
-    parameter_counts.update(zip(names, counts, strict=True))
+    figures["sizes"] = [["Network", "Parameters", "In float32, MB", "Ratio"]] + [
+        [name, f"{count:,}", f"{4 * count / 1e6:,.0f}", f"{count / counts[0]:.1f}x"]
+        for name, count in zip(names, counts, strict=True)
+    ]
 
 
 @pytest.mark.parametrize("task", [training, inference])

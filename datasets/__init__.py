@@ -4,20 +4,24 @@ from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 
-from spiking.datasets.manifest import read_manifest
-from spiking.datasets.recordings import Recordings
+from spiking.datasets.collection import Choices
+from spiking.datasets.discovery import open_data
 from spiking.datasets.trial import DataError, DataWarning, Trial
 
 __all__ = ["DataError", "DataWarning", "Trial", "load"]
 
 
-def load(path: str | PathLike[str], target: str | None = None) -> Sequence[Trial]:
-    """The trials that a manifest lists. Each recording is read when its trial is asked for.
+def load(
+    path: str | PathLike[str],
+    target: str | None = None,
+    *,
+    threshold: float | None = None,
+    features: str | None = None,
+) -> Sequence[Trial]:
+    """The trials of a published data set, or of a manifest. Each is read when it is asked for.
 
-    `path` is the manifest, or a folder that holds `manifest.csv`. `target` names the column of
-    labels, by default `label`.
+    `target` names the labels: a rating, "quadrant", or a manifest's column. A rating above
+    `threshold` is "high". `features` names features that the set supplies, to get in place of
+    its signals.
     """
-    manifest = Path(path).expanduser()
-    if manifest.is_dir():
-        manifest /= "manifest.csv"
-    return Recordings(read_manifest(manifest, target or "label"))
+    return open_data(Path(path), Choices(target, threshold, features))

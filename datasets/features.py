@@ -1,6 +1,7 @@
 """Signal features. Each is computed from one trial alone, so none can leak between trials."""
 
 from fractions import Fraction
+from functools import cache
 
 import numpy as np
 from scipy import signal as dsp
@@ -11,7 +12,8 @@ SFREQ = 128
 BANDS = {"theta": (4, 8), "alpha": (8, 13), "beta": (13, 30), "gamma": (30, 45)}
 
 _FILTER_ORDER = 4
-# In squared microvolts, far below any amplifier's noise. It keeps a flat channel finite.
+# In squared microvolts, far below any amplifier's noise. It keeps a flat channel finite. It is
+# lowered for a signal that is in too large a unit, which it would otherwise hide.
 _LEAST_VARIANCE = 1e-6
 # In microvolts. Scalp EEG outside this range was stored in another unit than its file claims.
 _PLAUSIBLE_DEVIATION = (0.05, 5e4)
@@ -27,6 +29,11 @@ def resample(signal: Signal, sfreq: float, to: float) -> Signal:
     return resampled
 
 
+@cache
+def _band_pass(band: tuple[int, int]) -> Signal:
+    return np.asarray(dsp.butter(_FILTER_ORDER, band, "bandpass", fs=SFREQ, output="sos"))
+
+
 def differential_entropy(trial: Trial, frame_samples: int) -> Signal:
     """[frames, bands, channels]: log(2 pi e variance) / 2, in frames of samples at SFREQ."""
     highest = max(high for _, high in BANDS.values())
@@ -35,21 +42,21 @@ def differential_entropy(trial: Trial, frame_samples: int) -> Signal:
             f"{trial.source} is sampled at {trial.sfreq:g} Hz, too slowly to hold the gamma band:"
             f" it needs more than {2 * highest} Hz."
         )
-    _warn_of_odd_amplitudes(trial)
+    least = _LEAST_VARIANCE * min(1, _typical_deviation(trial)) ** 2
     signal = resample(trial.signal, trial.sfreq, SFREQ)
     channels, samples = signal.shape
     frames = samples // frame_samples
     variances = []
     for band in BANDS.values():
-        sections = dsp.butter(_FILTER_ORDER, band, "bandpass", fs=SFREQ, output="sos")
-        filtered = dsp.sosfiltfilt(sections, signal, padlen=min(SFREQ, samples - 1))
+        filtered = dsp.sosfiltfilt(_band_pass(band), signal, padlen=min(SFREQ, samples - 1))
         framed = filtered[:, : frames * frame_samples].reshape(channels, frames, frame_samples)
         variances.append(framed.var(axis=-1).T)
-    variance = np.maximum(np.stack(variances, axis=1), _LEAST_VARIANCE)
+    variance = np.maximum(np.stack(variances, axis=1), least)
     return np.asarray(np.log(2 * np.pi * np.e * variance) / 2)
 
 
-def _warn_of_odd_amplitudes(trial: Trial) -> None:
+def _typical_deviation(trial: Trial) -> float:
+    """Warns of odd amplitudes on the way."""
     flat = np.ptp(trial.signal, axis=1) == 0
     if flat.all():
         raise DataError(f"{trial.source} is flat on every electrode: remove it.")
@@ -58,3 +65,4 @@ def _warn_of_odd_amplitudes(trial: Trial) -> None:
     typical = np.median(trial.signal[~flat].std(axis=1))
     if not _PLAUSIBLE_DEVIATION[0] < typical < _PLAUSIBLE_DEVIATION[1]:
         warn(f"{trial.source} varies by {typical:.2g} microvolts, unlike EEG: check its units.")
+    return float(typical)

@@ -1,117 +1,84 @@
-"""Reads the recordings of a manifest through MNE, one at a time."""
+"""Turns the rows of a manifest into trials, reading one recording at a time."""
 
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any, overload
+from functools import partial
+from pathlib import Path
 
-import mne
-import numpy as np
-
+from spiking.datasets import array_files, mne_files, text_files
+from spiking.datasets.collection import Choices, Dataset, LastOpened, Part
 from spiking.datasets.electrodes import standard_names
-from spiking.datasets.manifest import Entry
-from spiking.datasets.trial import DataError, Trial, warn
+from spiking.datasets.manifest import Entry, read_manifest
+from spiking.datasets.stored import Stored
+from spiking.datasets.trial import DataError, Trial, check_size, listed, warn
 
-_MICROVOLTS_PER_VOLT = 1e6
-
-
-class Recordings(Sequence[Trial]):
-    def __init__(self, entries: list[Entry]) -> None:
-        self._entries = entries
-        self._reported: set[str] = set()
-
-    def __len__(self) -> int:
-        return len(self._entries)
-
-    @overload
-    def __getitem__(self, index: int) -> Trial: ...
-    @overload
-    def __getitem__(self, index: slice) -> Sequence[Trial]: ...
-    def __getitem__(self, index: int | slice) -> Trial | Sequence[Trial]:
-        if isinstance(index, slice):
-            return Recordings(self._entries[index])
-        return self._read(self._entries[index])
-
-    def _read(self, entry: Entry) -> Trial:
-        with _reading(entry):
-            raw = mne.io.read_raw(entry.path)
-        picks = self._scalp_channels(raw, entry)
-        start, stop = _span(raw, entry)
-        with _reading(entry):
-            signal = raw.get_data(list(picks.values()), start, stop) * _MICROVOLTS_PER_VOLT
-        finite = np.isfinite(signal).all(axis=1)
-        if not finite.all():
-            broken = ", ".join(np.array(list(picks))[~finite])
-            raise DataError(
-                f"{entry.path} has NaN or infinite values in {broken}. Repair them, mark the"
-                " channels as bad, or choose a start and stop that avoid them."
-            )
-        return Trial(
-            subject=entry.subject,
-            session=entry.session,
-            index=entry.index,
-            label=entry.label,
-            channels=tuple(picks),
-            sfreq=float(raw.info["sfreq"]),
-            signal=signal,
-            source=f"{entry.path.name} ({entry.where})",
-        )
-
-    def _scalp_channels(self, raw: Any, entry: Entry) -> dict[str, int]:
-        picks: dict[str, int] = {}
-        dropped: dict[str, list[str]] = {}
-        names, kinds = standard_names(raw.ch_names), raw.get_channel_types()
-        for index, (label, name, kind) in enumerate(zip(raw.ch_names, names, kinds, strict=True)):
-            if name is None or kind != "eeg":
-                dropped.setdefault("are not scalp electrodes", []).append(label)
-            elif label in raw.info["bads"]:
-                dropped.setdefault("are marked as bad", []).append(label)
-            elif name in picks:
-                dropped.setdefault("repeat an electrode", []).append(label)
-            else:
-                picks[name] = index
-        if not picks:
-            raise DataError(
-                f"{entry.path} has no usable scalp electrodes among {', '.join(raw.ch_names[:8])}"
-                f"{', ...' * (len(raw.ch_names) > 8)}. Give the channels their 10-20 names, such as"
-                " Fp1 and Cz (MNE's rename_channels does it)."
-            )
-        for reason, labels in dropped.items():
-            message = f"Dropped channels that {reason}: {', '.join(labels)}."
-            if message not in self._reported:
-                self._reported.add(message)
-                warn(message)
-        return picks
+NAME = "a manifest"
+_OPENERS = {".npy": array_files.open_npy, ".mat": array_files.open_mat}
+_OPENERS |= dict.fromkeys([".csv", ".tsv", ".txt"], text_files.open_file)
 
 
-def _span(raw: Any, entry: Entry) -> tuple[int, int]:
-    sfreq = raw.info["sfreq"]
-    if entry.sfreq is not None and abs(entry.sfreq - sfreq) > 1e-3 * sfreq:
+def read(manifest: Path, choices: Choices) -> Dataset:
+    if choices.features is not None:
+        raise DataError("A manifest lists signals, and has no features: omit --features.")
+    (entries, labels), opened = read_manifest(manifest, choices), LastOpened()
+    parts = []
+    for entry in entries:
+        companions: set[Path] = set()
+        trial = partial(_trial, entry, opened, companions)
+        parts.append(Part(entry.path, repr(entry), lambda: 1, trial, companions, entry.overlap))
+    return Dataset(NAME, parts, labels, manifest)
+
+
+def _trial(entry: Entry, opened: LastOpened, companions: set[Path], _: int) -> Trial:
+    path, opener = entry.path, _OPENERS.get(entry.path.suffix.lower(), mne_files.open_file)
+    try:
+        recording = opened.get((path, entry.hints), partial(opener, path, entry.hints))
+        companions.update(recording.companions)
+        picks, dropped = _scalp_channels(recording, path)
+        start, stop = _span(recording, entry)
+        check_size(path, 8 * len(picks) * (stop - start))
+        signal = recording.read(list(picks.values()), start, stop)
+    except DataError as error:
+        raise DataError(f"{entry.where}: {error}") from error
+    return Trial(
+        subject=entry.subject,
+        session=entry.session,
+        index=entry.index,
+        label=entry.label,
+        channels=tuple(picks),
+        sfreq=recording.sfreq,
+        signal=signal,
+        dropped=dropped,
+        source=f"{path.name} ({entry.where})",
+    )
+
+
+def _scalp_channels(recording: Stored, path: Path) -> tuple[dict[str, int], tuple[str, ...]]:
+    """Each electrode's place in the file, and the labels of the other channels."""
+    picks: dict[str, int] = {}
+    dropped: dict[str, list[str]] = {}
+    for index, name in enumerate(standard_names(recording.labels)):
+        if name and index not in recording.unusable and name not in picks:
+            picks[name] = index
+        else:
+            reason = recording.unusable.get(index, "repeat an electrode")
+            group = dropped.setdefault(reason if name else mne_files.NOT_SCALP, [])
+            group.append(recording.labels[index])
+    if not picks:
         raise DataError(
-            f"{entry.where}: sfreq is {entry.sfreq:g} Hz, but {entry.path.name} says {sfreq:g} Hz."
-            " Correct the cell, or leave it empty."
+            f"{path} has no usable scalp electrodes among {listed(recording.labels, 8)}. List their"
+            " 10-20 names, such as Fp1 and Cz, in the manifest's column channels."
         )
+    for reason, labels in dropped.items():
+        warn(f"Dropped channels that {reason}: {listed(labels)}.")
+    return picks, tuple(label for labels in dropped.values() for label in labels)
+
+
+def _span(recording: Stored, entry: Entry) -> tuple[int, int]:
+    sfreq, samples = recording.sfreq, recording.samples
     start = round(entry.start * sfreq)
-    stop = raw.n_times if entry.stop is None else round(entry.stop * sfreq)
-    if not start < stop <= raw.n_times:
+    stop = samples if entry.stop is None else round(entry.stop * sfreq)
+    if not start < stop <= samples:
         raise DataError(
-            f"{entry.where}: {entry.path.name} lasts {raw.n_times / sfreq:g} s, so it has no span"
-            f" from {start / sfreq:g} to {stop / sfreq:g} s. Correct start and stop, in seconds."
+            f"{entry.path.name} lasts {samples / sfreq:g} s, so it has no span from"
+            f" {start / sfreq:g} to {stop / sfreq:g} s. Correct start and stop, in seconds."
         )
     return start, stop
-
-
-@contextmanager
-def _reading(entry: Entry) -> Iterator[None]:
-    """Puts the file's name on whatever MNE has to say about it."""
-    with warnings.catch_warnings(record=True) as caught, mne.use_log_level("warning"):
-        warnings.simplefilter("always", RuntimeWarning)
-        warnings.filterwarnings("ignore", "This filename .* does not conform")
-        try:
-            yield
-        except Exception as error:  # Each of MNE's readers fails in its own way.
-            cause = str(error) or type(error).__name__
-            raise DataError(f"{entry.where}: cannot read {entry.path}: {cause}") from error
-    for warning in caught:
-        if issubclass(warning.category, RuntimeWarning):
-            warn(f"{entry.path.name}: {warning.message}")

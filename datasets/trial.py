@@ -1,12 +1,17 @@
 """What every reader gives, and how it complains."""
 
 import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
 Signal = NDArray[np.float64]
+
+UNKNOWN_SUBJECT = "(unknown)"  # In data that do not say whose they are.
+LARGEST_ARRAY = 4 << 30  # Bytes, once it is read.
 
 
 class DataError(ValueError):
@@ -21,6 +26,44 @@ def warn(message: str) -> None:
     warnings.warn(message, DataWarning, stacklevel=3)
 
 
+@contextmanager
+def collected_notes() -> Iterator[list[str]]:
+    """Holds DataWarnings back. After the block, also a failed one, the list has each once."""
+    notes: list[str] = []
+    caught: list[warnings.WarningMessage] = []
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", DataWarning)
+            yield notes
+    finally:
+        notes += dict.fromkeys(str(w.message) for w in caught if w.category is DataWarning)
+        for other in (w for w in caught if w.category is not DataWarning):
+            warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
+
+
+def check_size(source: object, size: int) -> None:
+    if size > LARGEST_ARRAY:
+        raise DataError(
+            f"{source} claims {size / 2**30:,.1f} GiB, and at most {LARGEST_ARRAY >> 30} GiB are"
+            " read at once. If it is not damaged, cut it into shorter recordings."
+        )
+
+
+def listed(names: Iterable[str], most: int = 40) -> str:
+    names = list(names)
+    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Features:
+    """What a data set supplies in place of a signal."""
+
+    kind: str
+    bands: tuple[str, ...]  # Or whatever else was measured at each channel.
+    window_seconds: float | None  # None for a single window of unknown length.
+    values: Signal = field(repr=False)  # Windows x bands x channels.
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Trial:
     """One labelled stretch of scalp EEG."""
@@ -31,5 +74,27 @@ class Trial:
     label: str
     channels: tuple[str, ...]
     sfreq: float
-    signal: Signal = field(repr=False)  # Channels x samples, in microvolts.
+    signal: Signal = field(repr=False)  # Channels x samples, in microvolts; or see `features`.
+    baseline: Signal | None = field(default=None, repr=False)  # What was recorded before it.
+    features: Features | None = None
+    dropped: tuple[str, ...] = ()  # The file's other channels.
     source: str = "a trial"  # How messages refer to it.
+
+    @property
+    def seconds(self) -> float | None:
+        """None for features that do not say how much time they cover."""
+        if self.features is None:
+            return float(self.signal.shape[1] / self.sfreq)
+        window = self.features.window_seconds
+        return window and window * len(self.features.values)
+
+    def __post_init__(self) -> None:
+        arrays = [self.signal, self.baseline, self.features.values.T if self.features else None]
+        for values in (array for array in arrays if array is not None):
+            finite = np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
+            if not finite.all():
+                broken = listed(np.array(self.channels)[~finite])
+                raise DataError(
+                    f"{self.source} has NaN or infinite values in {broken}. Repair them, or leave"
+                    " out those channels, that stretch or the file."
+                )

@@ -1,12 +1,12 @@
 """The rival in EESCN's paper: the same layers, with an RNN for each LIF layer."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
 from spiking.models.eescn import EESCNRecipe, Sizes, bands_last, convolve, vote
+from spiking.models.recipe import Inputs
 
 
 class _Recurrent(nn.Module):
@@ -85,7 +85,7 @@ class CNNRNN(nn.Module):
 class CNNRNNRecipe(EESCNRecipe):
     spikes = False
 
-    def network(self, n_classes: int, channels: Sequence[str], backend: str) -> nn.Module:
+    def network(self, n_classes: int, inputs: Inputs, backend: str) -> nn.Module:
         return CNNRNN(
             n_classes,
             width=self.width,

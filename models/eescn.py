@@ -13,7 +13,7 @@ from spiking._normalised import NormalisedLIF
 from spiking.datasets.electrodes import GRID_CELLS, GRID_SIZE
 from spiking.datasets.features import BANDS
 from spiking.kernels.reference import dropout_gain
-from spiking.models.recipe import GradientRecipe
+from spiking.models.recipe import GradientRecipe, Inputs
 from spiking.surrogate import ATan
 
 _FRAME = (len(BANDS), GRID_SIZE, GRID_SIZE)
@@ -121,10 +121,13 @@ class EESCNRecipe(GradientRecipe):
     conv_dropout: float = 0.25
     dense_dropout: float = 0.5
 
+    def bands(self, available: Sequence[str]) -> list[str]:
+        return list(BANDS) if set(BANDS) <= set(available) else []
+
     def electrodes(self, available: Sequence[str]) -> list[str]:
         return [name for name in available if name in GRID_CELLS]
 
-    def network(self, n_classes: int, channels: Sequence[str], backend: str) -> nn.Module:
+    def network(self, n_classes: int, inputs: Inputs, backend: str) -> nn.Module:
         return EESCN(
             n_classes,
             width=self.width,

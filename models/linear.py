@@ -8,8 +8,7 @@ import torch
 from sklearn.linear_model import LogisticRegression
 from torch import Tensor, nn
 
-from spiking.datasets.features import BANDS
-from spiking.models.recipe import SolvedRecipe
+from spiking.models.recipe import Inputs, SolvedRecipe
 
 
 @dataclass(frozen=True)
@@ -18,8 +17,8 @@ class LinearRecipe(SolvedRecipe):
 
     spikes = False
 
-    def network(self, n_classes: int, channels: Sequence[str], backend: str) -> nn.Module:
-        return nn.Linear(len(BANDS) * len(channels), n_classes)
+    def network(self, n_classes: int, inputs: Inputs, backend: str) -> nn.Module:
+        return nn.Linear(len(inputs.bands) * len(inputs.channels), n_classes)
 
     def inputs(self, scaled: Tensor, channels: Sequence[str]) -> Tensor:
         return scaled.mean(1).flatten(1)

@@ -6,7 +6,7 @@ A recipe's fields are its settings. `--set` reaches them, and weight files store
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,15 @@ from spiking import _checks
 from spiking.datasets import Trial, features
 
 Segments = NDArray[np.float32]  # [segments, frames, bands, channels]
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What the last two axes of a model's segments are."""
+
+    channels: list[str]
+    bands: list[str]
+    features: str | None  # The kind that a data set supplied, if they are not from a signal.
 
 
 @dataclass(frozen=True)
@@ -42,19 +51,37 @@ class Recipe(ABC):
     def segment_seconds(self) -> float:
         return self.frames * self.frame_seconds
 
-    def segments(self, trial: Trial) -> Segments:
-        """The trial's features, cut into segments that do not overlap."""
-        entropy = features.differential_entropy(trial, round(self.frame_seconds * features.SFREQ))
-        count = len(entropy) // self.frames
-        whole = entropy[: count * self.frames].astype(np.float32)
-        return whole.reshape(count, self.frames, *entropy.shape[1:])
+    def segment_settings(self) -> dict[str, Any]:
+        """All that `segments` depends on. Models that agree in it share their cached features."""
+        return {"kind": "band entropy", "frame_seconds": self.frame_seconds, "frames": self.frames}
+
+    def segments(self, trial: Trial) -> NDArray[np.floating]:
+        """The trial's features, cut into segments that do not overlap. There may be none."""
+        supplied, seconds = trial.features, trial.seconds
+        if supplied and (seconds is None or supplied.window_seconds is None):
+            return supplied.values[None]
+        if (seconds or 0) < self.segment_seconds:
+            return np.empty((0, self.frames, len(features.BANDS), len(trial.channels)))
+        if supplied and seconds and supplied.window_seconds:
+            middles = (np.arange(seconds // self.frame_seconds) + 0.5) * self.frame_seconds
+            frames = supplied.values[(middles // supplied.window_seconds).astype(int)]
+        else:
+            frames = features.differential_entropy(
+                trial, round(self.frame_seconds * features.SFREQ)
+            )
+        count = len(frames) // self.frames
+        return np.reshape(frames[: count * self.frames], (count, self.frames, *frames.shape[1:]))
+
+    def bands(self, available: Sequence[str]) -> list[str]:
+        """Those that the network uses; none if it lacks one that it needs."""
+        return list(available)
 
     def electrodes(self, available: Sequence[str]) -> list[str]:
         """Those that the network can use."""
         return list(available)
 
     @abstractmethod
-    def network(self, n_classes: int, channels: Sequence[str], backend: str) -> nn.Module: ...
+    def network(self, n_classes: int, inputs: Inputs, backend: str) -> nn.Module: ...
 
     @abstractmethod
     def inputs(self, scaled: Tensor, channels: Sequence[str]) -> Tensor:

@@ -36,13 +36,13 @@ def results(sections):
     race = {"case": "Small", "items": 8e6, "targets": {"ms": {"rival": 2}, "kept": {}}}
     race["results"] = {contest.OURS: contestant(4, 1e6), "rival": contestant(10, 7e6)}
     races = [race | {"section": name, "x": x} for name in sections for x in (1, 2)]
-    sizes = {"ours": 10**6, "theirs": 3 * 10**6}
-    return {"format": tables.FORMAT, "machine": "Abacus", "races": races, "parameters": sizes}
+    sizes = {"sizes": [["Network", "Size"], ["theirs", "3"]]}
+    return {"format": tables.FORMAT, "machine": "Abacus", "races": races, "figures": sizes}
 
 
 def test_publishing_rewrites_the_marked_parts_of_the_page_alone(tmp_path):
     page = tmp_path / "page.md"
-    marks = ["machine", "brief length", "full width rate", "sizes"]
+    marks = ["machine", "brief length", "full width rate", "table sizes"]
     page.write_text("".join(f"Prose\n<!-- {mark} -->\nstale\n<!-- end -->\n" for mark in marks))
     run = results([name for columns in publish.FIGURES.values() for name in columns])
     publish.publish(run, page)
@@ -50,7 +50,7 @@ def test_publishing_rewrites_the_marked_parts_of_the_page_alone(tmp_path):
     assert (text.count("Prose"), text.count("stale"), text.count("Abacus")) == (4, 0, 1)
     assert text.count("| Small | 4.00 | 2,000 | 1.00 | 5.00 | 2.5x (target 2x) |") == 2
     assert text.count("| 800 | 2.5x (target 2x) | 7.00 | 7.0x | 5.00 |") == 4
-    assert "| theirs | 3,000,000 | 12.0 | 3.0x |" in text
+    assert "| Network | Size | | ------- | ---: | | theirs | 3 |" in text
     assert "rival" in (tmp_path / "figures" / "lif.svg").read_text()
 
     with pytest.raises(ValueError, match=r"lack conv, .*run all"):

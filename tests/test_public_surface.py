@@ -33,7 +33,7 @@ SIGNATURES = {
     f" {NEURON}, {LAST_WITH_TRACE}",
     functional.iir_synapse: f"x, state=None, *, tau_m=4.0, tau_s=1.0, {LAST}",
     models.EESCN: "n_classes=2, *, width=1.0, conv_dropout=0.25, dense_dropout=0.5, backend='auto'",
-    datasets.load: "path, target=None",
+    datasets.load: "path, target=None, *, threshold=None, features=None",
     experiments.load_model: "path, *, backend='auto'",
     experiments.load_results: "run",
 }

@@ -19,12 +19,33 @@ app = typer.Typer(
 )
 
 
+Data = Annotated[
+    Path,
+    Argument(
+        metavar="DATA",
+        help="A download of DEAP, SEED, SEED-IV, DREAMER, MPED or Feeling Emotions; or a manifest:"
+        " a table with the columns path, subject and label.",
+    ),
+]
+Out = Annotated[
+    Path | None, Option(metavar="DIR", help="The run's folder. Default: a new one in runs/.")
+]
+Target = Annotated[
+    str | None,
+    Option(metavar="NAME", help="A rating such as valence, or quadrant; or a manifest's column."),
+]
+Threshold = Annotated[
+    float | None,
+    Option(metavar="X", help="Ratings above it are high. Default: the middle of the set's scale."),
+]
+Features = Annotated[
+    str | None, Option(metavar="KIND", help="Features that the data set supplies, such as de_LDS.")
+]
+AsJson = Annotated[bool, Option("--json", help="Print JSON instead of a table.")]
+
+
 @app.command()
-def demo(
-    out: Annotated[
-        Path | None, Option(metavar="DIR", help="The run's folder. Default: a new one in runs/.")
-    ] = None,
-) -> None:
+def demo(out: Out = None) -> None:
     """Train a small EESCN leave-one-subject-out on simulated EEG."""
     from spiking.command import actions
 
@@ -33,17 +54,26 @@ def demo(
 
 @app.command()
 def train(
-    data: Annotated[
-        Path,
-        Argument(metavar="DATA", help="A manifest: a table with the columns path, subject, label."),
-    ],
-    model: Annotated[str, Option(metavar="NAME", help="eescn, cnn-rnn or linear.")],
-    out: Annotated[Path, Option(metavar="DIR", help="The run's folder.")],
-    protocol: Annotated[str, Option(metavar="NAME", help="loso or subject-kfold.")] = "loso",
-    folds: Annotated[int | None, Option(metavar="K", help="For subject-kfold. Default: 5.")] = None,
-    target: Annotated[
-        str | None, Option(metavar="NAME", help="The column to predict. Default: label.")
+    data: Data,
+    model: Annotated[str, Option(metavar="NAME", help="eescn, cnn-rnn or linear.")] = "eescn",
+    out: Out = None,
+    protocol: Annotated[
+        str,
+        Option(
+            metavar="NAME",
+            help="loso, subject-kfold, subject-holdout or trial-kfold; the leaky segment-kfold or"
+            " segment-kfold-within; seed-9-6, seed-iv-16-8, seed-iv-16-8-balanced or mped-21-7.",
+        ),
+    ] = "loso",
+    folds: Annotated[
+        int | None, Option(metavar="K", help="For k-fold; a hold-out tests on 1/K. Default: 5.")
     ] = None,
+    test_subjects: Annotated[
+        str | None, Option(metavar="A,B", help="For subject-holdout. Default: drawn by the seed.")
+    ] = None,
+    target: Target = None,
+    threshold: Threshold = None,
+    features: Features = None,
     epochs: Annotated[int | None, Option(metavar="N", help="Default: the paper's.")] = None,
     normalize: Annotated[
         str,
@@ -76,20 +106,38 @@ def train(
             recipe=make_recipe(model, assignments or [], epochs),
             protocol=protocol,
             folds=folds,
+            test_subjects=None
+            if test_subjects is None
+            else [name.strip() for name in test_subjects.split(",")],
             target=target,
+            threshold=threshold,
+            features=features,
             normalize=normalize,
             seed=seed,
             device=device,
             backend=backend,
             refit=refit,
         )
-        actions.train(data, str(data), settings, out.expanduser())
+        actions.train(data, settings, out)
 
 
 @app.command()
-def doctor(
-    as_json: Annotated[bool, Option("--json", help="Print JSON instead of a table.")] = False,
+def inspect(
+    data: Data,
+    target: Target = None,
+    threshold: Threshold = None,
+    features: Features = None,
+    as_json: AsJson = False,
 ) -> None:
+    """Show a data set's people, trials, channels and classes, and what is wrong with it."""
+    from spiking.command import actions
+    from spiking.datasets.collection import Choices
+
+    actions.inspect(data, Choices(target, threshold, features), as_json)
+
+
+@app.command()
+def doctor(as_json: AsJson = False) -> None:
     """List the back ends, and check and time those that are here."""
     from spiking.command import diagnosis
 

@@ -9,9 +9,11 @@ from pathlib import Path
 
 import typer
 
+from spiking.command import inspection
 from spiking.command.display import Display
 from spiking.datasets import DataError, simulated
-from spiking.experiments import results, study
+from spiking.datasets.collection import Choices
+from spiking.experiments import cache, results, study
 from spiking.experiments.settings import Settings, SettingsError, make_recipe
 from spiking.experiments.training import DivergedError
 
@@ -34,13 +36,23 @@ def plain_errors() -> Iterator[None]:
             raise typer.Exit(_INTERRUPTED) from None
 
 
-def train(data: Path, name: str, settings: Settings, out: Path) -> None:
+def train(
+    data: Path, settings: Settings, out: Path | None, simulated_as: str | None = None
+) -> None:
+    out = out.expanduser() if out else _new_folder("demo" if simulated_as else settings.model)
     results.check_free(out)
+    folder = None if simulated_as else cache.default_folder()  # Those files will not come again.
     with Display() as display:
-        prepared = study.prepare(data, name, settings, display)
+        prepared = study.prepare(data, settings, display, folder, simulated_as)
         display.introduce(prepared)
         summary = study.run(prepared, out, display)
     display.conclude(summary, out)
+
+
+def inspect(data: Path, choices: Choices, as_json: bool) -> None:
+    with plain_errors():
+        if errors := inspection.inspect(data, choices, as_json):
+            raise DataError("\nError: ".join(errors))
 
 
 def demo(out: Path | None) -> None:
@@ -50,9 +62,9 @@ def demo(out: Path | None) -> None:
             Path(folder), people=6, trials_per_class=4, seconds=15, seed=0
         )
         settings = Settings(model="eescn", recipe=recipe)
-        train(manifest, "simulated EEG", settings, out.expanduser() if out else _new_demo_folder())
+        train(manifest, settings, out, "simulated EEG")
 
 
-def _new_demo_folder() -> Path:
-    names = itertools.chain(["demo"], (f"demo-{number}" for number in itertools.count(2)))
+def _new_folder(name: str) -> Path:
+    names = itertools.chain([name], (f"{name}-{number}" for number in itertools.count(2)))
     return next(Path("runs", name) for name in names if not Path("runs", name).exists())

@@ -1,7 +1,7 @@
 """Shows a study's progress and its result in the terminal."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from datetime import timedelta
 from pathlib import Path
 from typing import Any, Self
@@ -10,7 +10,8 @@ from rich import box, progress
 from rich.console import Console
 from rich.table import Column, Table
 
-from spiking.datasets import Trial
+from spiking.datasets.collection import Part
+from spiking.datasets.trial import listed
 from spiking.experiments import report
 from spiking.experiments.results import REPORT, Results
 from spiking.experiments.study import Study
@@ -36,6 +37,7 @@ class Display:
         )
         self._tasks: list[progress.TaskID] = []
         self._started, self._steps, self._done = 0.0, 0, 0
+        self._leaky = False
 
     def __enter__(self) -> Self:
         self._bars.start()
@@ -44,9 +46,9 @@ class Display:
     def __exit__(self, *exception: object) -> None:
         self._bars.stop()
 
-    def reading(self, trials: Iterable[Trial]) -> Iterable[Trial]:
+    def reading(self, parts: Sequence[Part]) -> Iterable[Part]:
         task = self._bars.add_task("Reading", total=None)
-        yield from self._bars.track(trials, task_id=task)
+        yield from self._bars.track(parts, task_id=task)
         self._bars.remove_task(task)
 
     def note(self, message: str) -> None:
@@ -61,6 +63,7 @@ class Display:
         )
         backend = f" with the {study.backend} back end" if study.backend else ""
         self._say(f"Training {study.settings.model}{backend}, {len(study.folds)} folds.")
+        self._leaky = study.settings.leaky
 
     def start(self, steps: int) -> None:
         self._started, self._steps = time.monotonic(), steps
@@ -77,8 +80,8 @@ class Display:
     def finish_fold(self, record: dict[str, Any]) -> None:
         left = (time.monotonic() - self._started) * (self._steps - self._done) / self._done
         self._say(
-            f"Fold {record['fold']}: {record['accuracy']:.1%} on subject"
-            f" {', '.join(record['test_subjects'])} ({timedelta(seconds=round(left))} left)"
+            f"Fold {record['fold']}: {record['accuracy']:.1%}{' (leaky)' * self._leaky} on subject"
+            f" {listed(record['test_subjects'], 8)} ({timedelta(seconds=round(left))} left)"
         )
 
     def conclude(self, results: Results, folder: Path) -> None:
@@ -88,6 +91,8 @@ class Display:
             low, high = score["interval"]
             table.add_row(name, f"{score['accuracy']:.1%}", f"{low:.1%} to {high:.1%}")
         self._console.print(table)
+        if results["leaky"]:
+            self._say(report.LEAK_WARNING, "bold red")
         self._say(f"{results['data']}: {report.describe_method(results)}")
         self._say(f"Report: {folder / REPORT}")
 

@@ -15,12 +15,13 @@ def summarize(table: pd.DataFrame, predictions: pd.Series | str) -> dict[str, An
     """The mean accuracy over folds, and its 95% interval.
 
     The interval comes from the spread between people, since one person's segments are not
-    independent of each other.
+    independent of each other; for a single person, from the spread between trials.
     """
     correct = table.label == predictions
     mean = float(correct.groupby(table.fold).mean().mean())
-    people = correct.groupby(table.subject).mean()
-    margin = float(stats.t.ppf(0.975, len(people) - 1) * people.sem())
+    apart = table.subject if table.subject.nunique() > 1 else [table.session, table.trial]
+    units = correct.groupby(apart).mean()
+    margin = float(stats.t.ppf(0.975, len(units) - 1) * units.sem()) if len(units) > 1 else 1.0
     return {"accuracy": mean, "interval": [max(0.0, mean - margin), min(1.0, mean + margin)]}
 
 
@@ -32,10 +33,9 @@ def count_ties(table: pd.DataFrame, classes: list[str]) -> int:
 def pooled(table: pd.DataFrame, classes: list[str]) -> dict[str, Any]:
     """Metrics over all test segments together: a single person may lack a class."""
     pair = table.label.to_numpy(), table.prediction.to_numpy()
+    tested = sorted(set(table.label))
     return {
-        "balanced_accuracy": float(metrics.balanced_accuracy_score(*pair)),
-        "macro_f1": float(
-            metrics.f1_score(*pair, labels=classes, average="macro", zero_division=0)
-        ),
+        "balanced_accuracy": float(metrics.recall_score(*pair, labels=tested, average="macro")),
+        "macro_f1": float(metrics.f1_score(*pair, labels=tested, average="macro", zero_division=0)),
         "confusion": metrics.confusion_matrix(*pair, labels=classes).tolist(),
     }

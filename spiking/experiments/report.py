@@ -10,10 +10,15 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from spiking.experiments.files import write_atomically
+from spiking.experiments.protocols import PROTOCOLS
 from spiking.experiments.results import FORMAT, REPORT, Results
-from spiking.experiments.settings import NORMALIZATIONS, PROTOCOLS
+from spiking.experiments.settings import NORMALIZATIONS
 
 _BLUE, _ORANGE, _GREY = "#0072b2", "#d55e00", "#666666"
+LEAK_WARNING = (
+    "LEAKY: pieces of one trial are in both training and test, so this accuracy is too high, and"
+    " says nothing about new trials or new people."
+)
 
 
 def contestants(results: Results) -> dict[str, dict[str, Any]]:
@@ -27,8 +32,11 @@ def contestants(results: Results) -> dict[str, dict[str, Any]]:
 
 def describe_method(results: Results) -> str:
     settings = results["settings"]
+    count = len(results["folds"])
+    supplied = f" ({results['features']}, as supplied)" if results["features"] else ""
     return (
-        f"{len(results['folds'])} folds, {PROTOCOLS[settings['protocol']]}. Features are scaled"
+        f"{count} fold{'s' * (count > 1)}: {PROTOCOLS[settings['protocol']].description}."
+        f" Labels are {results['labels']}. Features{supplied} are scaled"
         f" {NORMALIZATIONS[settings['normalize']]}."
     )
 
@@ -46,6 +54,11 @@ def save_report(folder: Path, results: Results) -> None:
         format=FORMAT,
         contestants=contestants(results),
         method=describe_method(results),
+        leak_warning=LEAK_WARNING,
+        new_people=all(
+            set(f["test_subjects"]).isdisjoint(f["train_subjects"]) for f in results["folds"]
+        ),
+        one_person=len({name for f in results["folds"] for name in f["test_subjects"]}) == 1,
         accuracy_plot=_accuracy_plot(results),
         loss_plot=_loss_plot(results) if results["folds"][0]["train_loss"] else None,
     )

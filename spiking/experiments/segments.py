@@ -1,95 +1,156 @@
 """Turns trials into one table of segments, on the electrodes that they all have."""
 
-import hashlib
+import math
+import tempfile
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy.cluster.hierarchy import DisjointSet
 
-from spiking.datasets.trial import DataError, Trial, warn
-from spiking.models.recipe import Recipe, Segments
+from spiking.datasets.trial import DataError, Trial, listed, warn
+from spiking.experiments.pieces import Facts, Piece, cut
+from spiking.models.recipe import Inputs, Recipe, Segments
+
+_COLUMNS = ["subject", "session", "trial", "segment", "label"]
 
 
 @dataclass(frozen=True)
 class SegmentTable:
     features: Segments
-    channels: list[str]
-    rows: pd.DataFrame  # subject, session, trial, segment and label, one row per segment.
+    inputs: Inputs
+    rows: pd.DataFrame  # _COLUMNS, with one row per segment.
+    # For each segment, a number that is the same within a trial, and in trials that share samples.
+    groups: NDArray[np.intp]
+
+    @property
+    def channels(self) -> list[str]:
+        return self.inputs.channels
 
     def take(self, indices: NDArray[np.intp]) -> "SegmentTable":
-        return SegmentTable(self.features[indices], self.channels, self.rows.iloc[indices])
+        features = np.asarray(self.features[indices])
+        return SegmentTable(features, self.inputs, self.rows.iloc[indices], self.groups[indices])
 
 
-def tabulate(
-    trials: Iterable[Trial], recipe: Recipe, channels: Sequence[str] | None = None
+def tabulate(trials: Iterable[Trial], recipe: Recipe, needed: Inputs | None = None) -> SegmentTable:
+    """Reads one trial at a time. Every trial must offer what is `needed`, if that is given."""
+    return assemble([cut(trial, recipe) for trial in trials], recipe, needed)
+
+
+def assemble(
+    pieces: Sequence[Piece],
+    recipe: Recipe,
+    needed: Inputs | None = None,
+    folder: Path | None = None,
 ) -> SegmentTable:
-    """Reads one trial at a time. Every trial must have `channels`, if they are given."""
-    parts: list[tuple[Segments, tuple[str, ...]]] = []
-    rows = []
-    shared: list[str] | None = None
-    owners: dict[bytes, tuple[str, str]] = {}
-    for trial in trials:
-        if missing := [name for name in channels or () if name not in trial.channels]:
-            raise DataError(
-                f"{trial.source} lacks electrodes that the model needs: {_list(missing)}."
-            )
-        seconds = trial.signal.shape[1] / trial.sfreq
-        if seconds < recipe.segment_seconds:
-            warn(
-                f"Left out {trial.source}: it lasts {seconds:g} s, and one segment takes"
-                f" {recipe.segment_seconds:g} s."
-            )
+    """With a `folder`, the features are mapped from a temporary file in it."""
+    kept = long_enough(pieces, recipe)
+    groups = group(kept)
+    inputs = needed or choose_inputs([piece.facts for piece in kept], recipe)
+    counts = [piece.facts.segments for piece in kept]
+    features, rows, start = None, [], 0
+    for piece in pieces:
+        facts, segments = piece.facts, piece.load()
+        if not facts.segments:
             continue
-        segments = recipe.segments(trial)
-        _refuse_copy(trial, owners)
-        shared = list(channels) if channels else _narrow(shared, trial)
-        parts.append((segments, trial.channels))
-        place = (trial.subject, trial.session, trial.index)
-        rows += [(*place, number, trial.label) for number in range(len(segments))]
-    if shared is None:
+        chosen = _select(segments, facts, inputs)
+        if features is None:
+            features = _allocate((sum(counts), *chosen.shape[1:]), folder)
+        features[start : (start := start + len(chosen))] = chosen
+        place = facts.subject, facts.session, facts.index
+        rows += [(*place, number, facts.label) for number in range(len(chosen))]
+    assert features is not None
+    table = pd.DataFrame(rows, columns=_COLUMNS)
+    return SegmentTable(features, inputs, table, np.repeat(groups, counts))
+
+
+def long_enough(pieces: Sequence[Piece], recipe: Recipe) -> list[Piece]:
+    kept = [piece for piece in pieces if piece.facts.segments]
+    if not kept:
         raise DataError(
             f"No trial is as long as one segment, {recipe.segment_seconds:g} s. Shorten the"
             " segments with --set frames=N."
         )
-    left_out = sorted({name for _, names in parts for name in names} - set(shared))
-    if left_out and not channels:
-        warn(f"Dropped electrodes that some recordings lack: {_list(left_out)}.")
-    used = _usable(shared, recipe)
-    features = [segments[..., [names.index(name) for name in used]] for segments, names in parts]
-    columns = ["subject", "session", "trial", "segment", "label"]
-    return SegmentTable(np.concatenate(features), used, pd.DataFrame(rows, columns=columns))
-
-
-def _narrow(shared: list[str] | None, trial: Trial) -> list[str]:
-    kept = [name for name in shared or trial.channels if name in trial.channels]
-    if not kept:
-        raise DataError(
-            f"{trial.source} shares no electrode with all the recordings before it. Study"
-            " recordings from different caps separately."
+    for facts in (piece.facts for piece in pieces if not piece.facts.segments):
+        warn(
+            f"Left out {facts.source}: it lasts {facts.seconds:g} s, and one segment takes"
+            f" {recipe.segment_seconds:g} s."
         )
     return kept
 
 
-def _usable(shared: list[str], recipe: Recipe) -> list[str]:
-    used = recipe.electrodes(shared)
-    if not used:
-        raise DataError(f"This model has no place for any of {_list(shared)}: try --model linear.")
-    if unused := [name for name in shared if name not in used]:
-        warn(f"Dropped electrodes that this model has no place for: {_list(unused)}.")
-    return used
+def group(pieces: Sequence[Piece]) -> list[int]:
+    """Numbers the trials so that those that share samples are alike. Refuses them across people."""
+    joined = DisjointSet(range(len(pieces)))
+    firsts: dict[str, int] = {}
+    for number, piece in enumerate(pieces):
+        for key in filter(None, (piece.facts.digest, piece.overlap)):
+            first = firsts.setdefault(key, number)
+            if pieces[first].facts.subject != piece.facts.subject:
+                raise DataError(
+                    f"{piece.facts.source} holds the same signal as {pieces[first].facts.source},"
+                    " under another subject. That would put it in training and test: keep one."
+                )
+            joined.merge(first, number)
+    return [joined[number] for number in range(len(pieces))]
 
 
-def _refuse_copy(trial: Trial, owners: dict[bytes, tuple[str, str]]) -> None:
-    digest = hashlib.sha256(np.ascontiguousarray(trial.signal).data).digest()
-    subject, source = owners.setdefault(digest, (trial.subject, trial.source))
-    if subject != trial.subject:
+def choose_inputs(trials: Sequence[Facts], recipe: Recipe) -> Inputs:
+    shared = trials[0].channels
+    for facts in trials:
+        shared = [name for name in shared if name in facts.channels]
+        if not shared:
+            raise DataError(
+                f"{facts.source} shares no electrode with all the recordings before it. Study"
+                " recordings from different caps separately."
+            )
+    if left_out := sorted({name for facts in trials for name in facts.channels} - set(shared)):
+        warn(f"Dropped electrodes that some recordings lack: {listed(left_out)}.")
+    bands, used = recipe.bands(trials[0].bands), recipe.electrodes(shared)
+    if not bands:
         raise DataError(
-            f"{trial.source} holds the same signal as {source}, under another subject. That would"
-            " put it in training and test: keep one."
+            f"This model needs a value for each band and electrode, and the features"
+            f" {trials[0].features!r} are not that: try --model linear."
         )
+    if not used:
+        raise DataError(f"This model has no place for any of {listed(shared)}: try --model linear.")
+    if unused := [name for name in shared if name not in used]:
+        warn(f"Dropped electrodes that this model has no place for: {listed(unused)}.")
+    return Inputs(used, bands, trials[0].features)
 
 
-def _list(names: Iterable[str]) -> str:
-    return ", ".join(names)
+def _select(segments: Segments, facts: Facts, inputs: Inputs) -> Segments:
+    if facts.features != inputs.features:
+        has, needs = (
+            f"the features {kind}" if kind else "a signal"
+            for kind in (facts.features, inputs.features)
+        )
+        raise DataError(f"{facts.source} has {has}, and the model needs {needs}.")
+    for axis, kind, offered, needed in [
+        (2, "bands", facts.bands, inputs.bands),
+        (3, "electrodes", facts.channels, inputs.channels),
+    ]:
+        if offered != needed:
+            if missing := [name for name in needed if name not in offered]:
+                raise DataError(
+                    f"{facts.source} lacks {kind} that the model needs: {listed(missing)}."
+                )
+            segments = segments.take([offered.index(name) for name in needed], axis)
+    return segments
+
+
+def _allocate(shape: tuple[int, ...], folder: Path | None) -> Segments:
+    if folder is not None:
+        try:
+            with tempfile.TemporaryFile(dir=folder) as file:
+                # Written out, since a full disk under a mapped hole would kill the process.
+                for _ in range(shape[0]):
+                    file.write(bytes(4 * math.prod(shape[1:])))
+                file.flush()
+                return np.memmap(file, np.float32, "r+", shape=shape)
+        except OSError:
+            pass  # The cache has said so, if it could not write either.
+    return np.empty(shape, np.float32)

@@ -6,11 +6,12 @@ from typing import Any
 
 import torch
 
+from spiking.datasets.collection import Choices
+from spiking.experiments.protocols import PROTOCOLS
 from spiking.kernels import backends
 from spiking.models.recipe import Recipe
 from spiking.models.table import RECIPES
 
-PROTOCOLS = {"loso": "leave one subject out", "subject-kfold": "folds of whole subjects"}
 NORMALIZATIONS = {
     "train": "by each fold's training data",
     "subject": "per person, by their own unlabelled recordings (the test person's too)",
@@ -27,7 +28,10 @@ class Settings:
     recipe: Recipe
     protocol: str = "loso"
     folds: int | None = None
+    test_subjects: list[str] | None = None
     target: str | None = None
+    threshold: float | None = None
+    features: str | None = None
     normalize: str = "train"
     seed: int = 0
     device: str = "cpu"
@@ -38,15 +42,25 @@ class Settings:
         _check_choice("--protocol", self.protocol, PROTOCOLS)
         _check_choice("--normalize", self.normalize, NORMALIZATIONS)
         _check_choice("--backend", self.backend, backends.NAMES)
-        if self.folds is not None and self.protocol == "loso":
+        if self.folds is not None and not PROTOCOLS[self.protocol].takes_folds:
             raise SettingsError(
-                "--folds does not apply to loso, which makes one fold per subject: leave it out,"
-                " or add --protocol subject-kfold."
+                f"--folds does not apply to {self.protocol}, whose folds are fixed: leave it out,"
+                " or use --protocol subject-kfold or trial-kfold."
             )
+        if self.test_subjects is not None and (self.protocol != "subject-holdout" or self.folds):
+            raise SettingsError("--test-subjects needs --protocol subject-holdout, and no --folds.")
         if self.folds is not None and self.folds < 2:
             raise SettingsError(f"--folds must be at least 2; got {self.folds}.")
         if not 0 <= self.seed < 2**32:
             raise SettingsError(f"--seed must be from 0 to {2**32 - 1}; got {self.seed}.")
+
+    @property
+    def choices(self) -> Choices:
+        return Choices(self.target, self.threshold, self.features)
+
+    @property
+    def leaky(self) -> bool:
+        return PROTOCOLS[self.protocol].leaky
 
     def running_backend(self) -> str | None:
         """The back end that the spiking layers will really run on; None if there are none."""

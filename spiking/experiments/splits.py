@@ -1,18 +1,13 @@
-"""Divides the segments into folds, with each person on one side only."""
+"""Divides the segments into a protocol's folds, and checks that each can be learned from."""
 
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
-from sklearn.model_selection import GroupKFold, LeaveOneGroupOut
 
-from spiking.datasets import DataError
-from spiking.experiments.settings import Settings, SettingsError
-
-Indices = NDArray[np.intp]
-
-_DEFAULT_FOLDS = 5
+from spiking.datasets.trial import DataError, listed, warn
+from spiking.experiments.protocols import PROTOCOLS, Indices, Protocol, Request
+from spiking.experiments.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -22,24 +17,24 @@ class Fold:
     test: Indices
 
 
-def split(rows: pd.DataFrame, settings: Settings) -> list[Fold]:
-    # Numbered in order of appearance, so that subject 10 does not come before subject 2.
-    people, names = pd.factorize(rows.subject)
-    if len(names) < 2:
+def split(rows: pd.DataFrame, groups: Indices, settings: Settings) -> list[Fold]:
+    protocol = PROTOCOLS[settings.protocol]
+    request = Request(settings.protocol, settings.folds, settings.test_subjects, settings.seed)
+    rows = rows.assign(group=groups).reset_index(drop=True)
+    if rows.label.nunique() < 2:
         raise DataError(
-            f"{settings.protocol} needs two subjects or more; there is only {names[0]}."
+            f"Every trial has the label {rows.label.iloc[0]!r}. Add another class, or choose other"
+            " labels with --target or --threshold."
         )
-    if settings.protocol == "loso":
-        splitter = LeaveOneGroupOut()
-    else:
-        count = settings.folds or min(_DEFAULT_FOLDS, len(names))
-        if count > len(names):
-            raise SettingsError(
-                f"--folds {count} is more than the {len(names)} subjects: lower it."
+    divide = _within_people if protocol.within else _over_everyone
+    folds = [Fold(n, *sides) for n, sides in enumerate(divide(rows, protocol, request), 1)]
+    for fold in folds if not protocol.leaky else ():
+        if len(both := np.intersect1d(groups[fold.train], groups[fold.test])):
+            copies = rows[rows.group == both[0]].drop_duplicates(["session", "trial"])
+            raise DataError(
+                f"Trials {listed(map(str, copies.trial + 1))} of subject {copies.subject.iloc[0]}"
+                f" hold the same signal, and {settings.protocol} would train and test on it."
             )
-        splitter = GroupKFold(count, shuffle=True, random_state=settings.seed)
-    folds = [Fold(n, *sides) for n, sides in enumerate(splitter.split(rows, groups=people), 1)]
-    _check_classes(rows, folds)
     return folds
 
 
@@ -47,17 +42,51 @@ def subjects_of(rows: pd.DataFrame, indices: Indices) -> list[str]:
     return list(rows.subject.iloc[indices].unique())
 
 
-def _check_classes(rows: pd.DataFrame, folds: list[Fold]) -> None:
-    classes = set(rows.label)
-    if len(classes) < 2:
-        raise DataError(
-            f"Every trial has the label {classes.pop()!r}. Add another class, or name another"
-            " column with --target."
-        )
-    for fold in folds:
-        if missing := classes - set(rows.label.iloc[fold.train]):
+def _over_everyone(
+    rows: pd.DataFrame, protocol: Protocol, request: Request
+) -> list[tuple[Indices, Indices]]:
+    sides = list(protocol.divide(rows, request))
+    for number, (train, _) in enumerate(sides, 1):
+        if missing := set(rows.label) - set(rows.label.iloc[train]):
+            owners = rows.subject[rows.label == min(missing)].unique()
+            place = "one segment" if protocol.leaky else f"subject {listed(owners)}"
+            ratings = " If the labels are ratings, give a --threshold." * (rows.label.nunique() > 8)
             raise DataError(
-                f"The class {min(missing)!r} occurs only in subject"
-                f" {', '.join(subjects_of(rows, fold.test))}, so fold {fold.number} could not learn"
-                " it. Add people with that class, or remove its trials."
+                f"The class {min(missing)!r} occurs only in {place}, so fold {number} could not"
+                f" learn it. Add people with that class, or remove its trials.{ratings}"
             )
+    return sides
+
+
+def _within_people(
+    rows: pd.DataFrame, protocol: Protocol, request: Request
+) -> list[tuple[Indices, Indices]]:
+    """One person's rare class is common in real data, and is no reason to refuse the others."""
+    kept, left_out, unlearned = [], [], []
+    for names, own in rows.groupby(list(protocol.within), sort=False):
+        name, places = " in session ".join(names), own.index.to_numpy()
+        sides = (
+            list(protocol.divide(own.reset_index(drop=True), request))
+            if own.label.nunique() > 1
+            else []
+        )
+        learned = [set(own.label.iloc[train]) if len(test) else set() for train, test in sides]
+        if min(map(len, learned), default=0) < 2:
+            left_out.append(name)
+            continue
+        if missing := {label for classes in learned for label in set(own.label) - classes}:
+            unlearned.append(f"{name} ({listed(sorted(missing))})")
+        kept += [(places[train], places[test]) for train, test in sides]
+    if not kept:
+        raise DataError(
+            f"{request.protocol} needs two classes to train on in each of a person's folds, and"
+            " nobody has enough separate trials for that. Across people, use --protocol loso."
+        )
+    if left_out:
+        warn(f"Left out subjects with fewer than two classes to train on: {listed(left_out)}.")
+    if unlearned:
+        warn(
+            "Some training folds lack a class, whose test segments then count as errors: subject"
+            f" {listed(unlearned)}."
+        )
+    return kept

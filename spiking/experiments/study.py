@@ -2,8 +2,7 @@
 
 import platform
 import time
-import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, replace
 from importlib import metadata
 from pathlib import Path
@@ -12,11 +11,13 @@ from typing import Any, Protocol
 import pandas as pd
 import torch
 
-from spiking import datasets
-from spiking.datasets.trial import DataWarning, Trial, warn
-from spiking.experiments import metrics, report, results, training
-from spiking.experiments.segments import SegmentTable, tabulate
-from spiking.experiments.settings import Settings
+from spiking.datasets.collection import Dataset, Part
+from spiking.datasets.discovery import open_data
+from spiking.datasets.trial import UNKNOWN_SUBJECT, collected_notes, warn
+from spiking.experiments import cache, metrics, report, results, training
+from spiking.experiments.protocols import LEAKY_FALLBACK, PROTOCOLS
+from spiking.experiments.segments import SegmentTable, assemble
+from spiking.experiments.settings import Settings, SettingsError
 from spiking.experiments.splits import Fold, split, subjects_of
 from spiking.experiments.trained import classify
 from spiking.experiments.weights import save_model
@@ -27,7 +28,7 @@ _PACKAGES = ("spiking-eeg", "torch", "numpy", "scipy", "mne", "scikit-learn")
 
 
 class Observer(Protocol):
-    def reading(self, trials: Iterable[Trial]) -> Iterable[Trial]: ...
+    def reading(self, parts: Sequence[Part]) -> Iterable[Part]: ...
     def note(self, message: str) -> None: ...
     def start(self, steps: int) -> None: ...
     def start_fit(self, title: str, steps: int) -> None: ...
@@ -38,6 +39,7 @@ class Observer(Protocol):
 @dataclass(frozen=True)
 class Study:
     data: str  # How the results name the data.
+    labels: str
     settings: Settings
     backend: str | None
     table: SegmentTable
@@ -45,24 +47,29 @@ class Study:
     notes: list[str]
 
 
-def prepare(path: Path, name: str, settings: Settings, observer: Observer) -> Study:
-    """Raises DataError or SettingsError for whatever the user must change."""
+def prepare(
+    path: Path, settings: Settings, observer: Observer, folder: Path | None, name: str | None = None
+) -> Study:
+    """Raises DataError or SettingsError for what the user must change. `folder` is the cache."""
     backend = settings.running_backend()
-    caught: list[warnings.WarningMessage] = []
+    notes: list[str] = []
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", DataWarning)
-            table = tabulate(
-                observer.reading(datasets.load(path, settings.target)), settings.recipe
-            )
-            folds = split(table.rows, settings)
+        with collected_notes() as notes:
+            data = open_data(path, settings.choices)
+            _check_defined_for(data, settings.protocol)
+            parts = observer.reading(data.parts)
+            pieces = [
+                each for part in parts for each in cache.pieces_of(part, settings.recipe, folder)
+            ]
+            table = assemble(pieces, settings.recipe, folder=folder)
+            settings = _possible(settings, table.rows)
+            folds = split(table.rows, table.groups, settings)
             if settings.normalize == "subject":
                 _warn_of_single_classes(table.rows)
     finally:
-        notes = list(dict.fromkeys(str(warning.message) for warning in caught))
         for note in notes:
             observer.note(note)
-    return Study(name, settings, backend, table, folds, notes)
+    return Study(name or str(data.location), data.labels, settings, backend, table, folds, notes)
 
 
 def run(study: Study, folder: Path, observer: Observer) -> results.Results:
@@ -81,7 +88,7 @@ def run(study: Study, folder: Path, observer: Observer) -> results.Results:
             predictions.append(predicted)
     finally:
         results.release_if_unused(folder)
-    together = pd.concat(predictions)
+    together = pd.concat(predictions).assign(leaky=settings.leaky)
     summary = _summarize(study, records, together)
     if ties := metrics.count_ties(together, summary["classes"]):
         note = (
@@ -90,7 +97,7 @@ def run(study: Study, folder: Path, observer: Observer) -> results.Results:
         )
         summary["notes"].append(note)
         observer.note(note)
-    results.save_results(folder, summary, together)
+    results.save_results(folder, summary, together.drop(columns="majority"))
     report.save_report(folder, summary)
     if settings.refit:
         observer.start_fit("All subjects", steps[-1])
@@ -112,15 +119,19 @@ def _run_fold(
     baseline, _ = training.fit(
         train, replace(settings, model="linear", recipe=LinearRecipe()), fold.number
     )
+    # A class that this fold did not train on gets no score.
+    scores = [f"score_{name}" for name in sorted(set(rows.label))]
+    predicted = predicted.reindex(columns=[*rows.columns, "prediction", *scores], fill_value=0.0)
     predicted.insert(0, "fold", fold.number)
     predicted["linear_prediction"] = classify(baseline, test).prediction
+    predicted["majority"] = _commonest_class(pd.concat([train.rows, test.rows]))
     record = {
         "fold": fold.number,
         "train_subjects": subjects_of(rows, fold.train),
         "test_subjects": subjects_of(rows, fold.test),
         "accuracy": metrics.accuracy(predicted.label, predicted.prediction),
         "linear_accuracy": metrics.accuracy(predicted.label, predicted.linear_prediction),
-        "majority_accuracy": metrics.accuracy(predicted.label, _commonest_class(rows)),
+        "majority_accuracy": metrics.accuracy(predicted.label, predicted.majority),
         "train_segments": len(fold.train),
         "test_segments": len(fold.test),
         "train_loss": losses,
@@ -131,19 +142,22 @@ def _run_fold(
 
 
 def _summarize(study: Study, records: list[dict[str, Any]], table: pd.DataFrame) -> results.Results:
-    classes = sorted(set(table.label))
+    classes = sorted(set(study.table.rows.label))
     settings = asdict(study.settings)
     settings["model_settings"] = settings.pop("recipe")
     return {
         **metrics.summarize(table, table.prediction),
+        "leaky": study.settings.leaky,
         "backend": study.backend,
         "folds": records,
         "baselines": {
             "linear": metrics.summarize(table, table.linear_prediction),
-            "majority": metrics.summarize(table, _commonest_class(study.table.rows)),
+            "majority": metrics.summarize(table, table.majority),
         },
         **metrics.pooled(table, classes),
         "data": study.data,
+        "labels": study.labels,
+        "features": study.table.inputs.features,
         "classes": classes,
         "channels": study.table.channels,
         "notes": list(study.notes),
@@ -155,8 +169,26 @@ def _summarize(study: Study, records: list[dict[str, Any]], table: pd.DataFrame)
 
 
 def _commonest_class(rows: pd.DataFrame) -> str:
-    """Of the whole study: if each person has one class, a training fold's own can score 0."""
+    """Of both sides: if each person has one class, the training side's own can score 0."""
     return str(rows.label.mode().iloc[0])
+
+
+def _check_defined_for(data: Dataset, protocol: str) -> None:
+    if (only := PROTOCOLS[protocol].dataset) not in (None, data.name):
+        raise SettingsError(
+            f"--protocol {protocol} names trials of {only}, and this is {data.name}. Within each"
+            " person, use --protocol trial-kfold."
+        )
+
+
+def _possible(settings: Settings, rows: pd.DataFrame) -> Settings:
+    if settings.protocol == LEAKY_FALLBACK or (rows.subject != UNKNOWN_SUBJECT).any():
+        return settings
+    warn(
+        f"{settings.protocol} is impossible, since the data name neither people nor trials. The"
+        f" rows are split at random instead, as by --protocol {LEAKY_FALLBACK}, which is leaky."
+    )
+    return replace(settings, protocol=LEAKY_FALLBACK, test_subjects=None)
 
 
 def _warn_of_single_classes(rows: pd.DataFrame) -> None:

@@ -10,7 +10,7 @@ from torch import nn
 from spiking.datasets import Trial
 from spiking.experiments.scaling import Scaler, scale
 from spiking.experiments.segments import SegmentTable, tabulate
-from spiking.models.recipe import Recipe
+from spiking.models.recipe import Inputs, Recipe
 
 _BATCH_SIZE = 16
 
@@ -22,10 +22,15 @@ class TrainedModel:
     name: str
     network: nn.Module
     classes: list[str]
-    channels: list[str]
     train_subjects: list[str]
+    _inputs: Inputs
     _recipe: Recipe
     _scaler: Scaler | None
+    _leaky: bool
+
+    @property
+    def channels(self) -> list[str]:
+        return self._inputs.channels
 
     def predict(self, trials: Iterable[Trial]) -> pd.DataFrame:
         """One row per segment: where it comes from, the prediction, and each class's score.
@@ -33,7 +38,7 @@ class TrainedModel:
         A model trained with `--normalize subject` scales each person by the trials given here, so
         give all of a person's trials in one call.
         """
-        return classify(self, tabulate(trials, self._recipe, self.channels))
+        return classify(self, tabulate(trials, self._recipe, self._inputs))
 
 
 def classify(model: TrainedModel, table: SegmentTable) -> pd.DataFrame:

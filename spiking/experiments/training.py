@@ -37,7 +37,7 @@ def fit(
     # Each fold has a seed of its own, so that its result does not depend on the folds before it.
     torch.manual_seed(int(np.random.SeedSequence([settings.seed, fold]).generate_state(1)[0]))
     torch.backends.cudnn.deterministic = True
-    network = recipe.network(len(classes), table.channels, settings.backend).to(settings.device)
+    network = recipe.network(len(classes), table.inputs, settings.backend).to(settings.device)
     losses = []
     if isinstance(recipe, SolvedRecipe):
         recipe.solve(network, recipe.inputs(scaled, table.channels), labels)
@@ -46,7 +46,14 @@ def fit(
         losses = _descend(network, recipe, scaled, labels, table.channels, on_step)
     people = list(subjects.unique())
     model = TrainedModel(
-        settings.model, network.eval(), list(classes), table.channels, people, recipe, scaler
+        settings.model,
+        network.eval(),
+        list(classes),
+        people,
+        table.inputs,
+        recipe,
+        scaler,
+        settings.leaky,
     )
     return model, losses
 

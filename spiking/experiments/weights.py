@@ -9,10 +9,12 @@ import safetensors
 import safetensors.torch
 import torch
 
+from spiking.datasets.features import BANDS
 from spiking.experiments.files import check_format, write_atomically
 from spiking.experiments.scaling import Scaler
 from spiking.experiments.trained import TrainedModel
 from spiking.kernels import backends
+from spiking.models.recipe import Inputs
 from spiking.models.table import RECIPES
 
 FORMAT = 1
@@ -32,7 +34,8 @@ def save_model(model: TrainedModel, path: Path) -> None:
         "settings": asdict(model._recipe),
         "normalize": "subject" if model._scaler is None else "train",
         "classes": model.classes,
-        "channels": model.channels,
+        **asdict(model._inputs),
+        "leaky": model._leaky,
         "train_subjects": model.train_subjects,
     }
     write_atomically(path, safetensors.torch.save(tensors, {_HEADER: json.dumps(header)}))
@@ -50,7 +53,8 @@ def load_model(path: str | PathLike[str], *, backend: str = "auto") -> TrainedMo
         raise ValueError(f"{path} is damaged, or is not a safetensors file: {error}") from error
     check_format(path, header.get("format"), FORMAT)
     try:
-        name, classes, channels = header["model"], header["classes"], header["channels"]
+        name, classes = header["model"], header["classes"]
+        inputs = Inputs(header["channels"], header.get("bands", [*BANDS]), header.get("features"))
         recipe = RECIPES[name](**header["settings"])
         scaler = None
         if header["normalize"] == "train":
@@ -58,9 +62,10 @@ def load_model(path: str | PathLike[str], *, backend: str = "auto") -> TrainedMo
                 tensors.pop("scaler.mean").numpy(), tensors.pop("scaler.deviation").numpy()
             )
         with torch.random.fork_rng(devices=[]):  # Opening a file should not use up random numbers.
-            network = recipe.network(len(classes), channels, backend)
+            network = recipe.network(len(classes), inputs, backend)
         network.load_state_dict({key.removeprefix(_NETWORK): t for key, t in tensors.items()})
         people = header["train_subjects"]
     except (KeyError, TypeError, RuntimeError) as error:
         raise ValueError(f"{path} is damaged, or comes from a newer spiking: {error!r}") from error
-    return TrainedModel(name, network.eval(), classes, channels, people, recipe, scaler)
+    leaky = header.get("leaky", False)
+    return TrainedModel(name, network.eval(), classes, people, inputs, recipe, scaler, leaky)

@@ -110,7 +110,7 @@ def test_names_stay_text(tmp_path):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("--model cnn", "--model must be one of eescn, linear; got 'cnn'"),
+        ("--model cnn", "--model must be one of eescn, cnn-rnn, linear; got 'cnn'"),
         ("--protocol random", "--protocol must be one of loso"),
         ("--normalize all", "--normalize must be one of train, subject"),
         ("--backend fast", "--backend must be one of auto"),
@@ -119,6 +119,10 @@ def test_names_stay_text(tmp_path):
         ("--folds 3", "--folds does not apply to loso"),
         ("--protocol subject-kfold --folds 1", "--folds must be at least 2"),
         ("--protocol subject-kfold --folds 9", "--folds 9 is more than the 4 subjects"),
+        ("--protocol seed-9-6", "names trials of SEED, and this is a manifest"),
+        ("--test-subjects 01", "needs --protocol subject-holdout"),
+        ("--features de_LDS", "omit --features"),
+        ("--threshold nan", "must be a finite number"),
         ("--epochs 0", "--epochs must be at least 1"),
         ("--seed -1", "--seed must be from 0"),
         ("--target mood", "no column 'mood'"),

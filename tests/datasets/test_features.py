@@ -1,3 +1,4 @@
+import mne
 import numpy as np
 import pytest
 from recording import make_trial, noise
@@ -33,9 +34,25 @@ def test_a_flat_channel_is_reported_and_stays_finite():
 
 
 @pytest.mark.parametrize("factor", [1e-6, 1e6])
-def test_implausible_units_are_reported(factor):
+def test_implausible_units_are_reported_and_only_shift_the_entropy(factor):
     with pytest.warns(DataWarning, match="check its units"):
-        differential_entropy(make_trial(noise(0) * factor), 64)
+        entropy = differential_entropy(make_trial(noise(0) * factor), 64)
+    np.testing.assert_allclose(
+        entropy - np.log(factor), differential_entropy(make_trial(noise(0)), 64)
+    )
+
+
+def test_matches_mnes_filters_and_scipys_entropy():
+    values = noise(0, seconds=20)
+    entropy = differential_entropy(make_trial(values), 64)
+    for index, (low, high) in enumerate([(4, 8), (8, 13), (13, 30), (30, 45)]):
+        design = {"order": 4, "ftype": "butter", "output": "sos"}
+        filtered = mne.filter.filter_data(
+            values, 128, low, high, method="iir", iir_params=design, verbose="error"
+        )
+        expected = stats.norm(scale=filtered.reshape(4, 40, 64).std(axis=-1).T).entropy()
+        # The two pad the ends differently.
+        np.testing.assert_allclose(entropy[6:-6, index], expected[6:-6], atol=1e-4)
 
 
 @pytest.mark.parametrize(

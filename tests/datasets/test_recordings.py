@@ -1,6 +1,7 @@
+import mne
 import numpy as np
 import pytest
-from recording import noise, write_manifest, write_recording
+from recording import noise, notes_of, write_manifest, write_recording
 
 from spiking.datasets import DataError, DataWarning, load
 
@@ -80,3 +81,29 @@ def test_numbered_channels_are_refused_with_the_cure(real_data, tmp_path):
     manifest = write_manifest(tmp_path, f"{real_data / 'devices/mne/test_bin_raw.fif'},1,x")
     with pytest.raises(DataError, match=r"no usable scalp electrodes.*10-20 names"):
         load(manifest)[0]
+
+
+def test_the_manifest_can_name_numbered_channels(real_data, tmp_path):
+    path = real_data / "devices/mne/test_bin_raw.fif"
+    raw = mne.io.read_raw(path, verbose="error")
+    names = " ".join(["-", "Cz", *"-" * (len(raw.ch_names) - 2)])
+    with pytest.warns(DataWarning, match="not scalp electrodes"):
+        (trial,) = load(
+            write_manifest(tmp_path, f"{path},1,x,{names}", header="path,subject,label,channels")
+        )
+    assert trial.channels == ("Cz",)
+    np.testing.assert_allclose(trial.signal, raw.get_data([1]) * 1e6)
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [lambda b: b[: len(b) // 2], lambda b: b[:236] + b"99999999" + b[244:]],
+    ids=["cut", "absurd"],
+)
+def test_an_edf_file_that_is_shorter_than_it_claims_is_reported(real_data, tmp_path, spoil):
+    (tmp_path / "a.edf").write_bytes(
+        spoil((real_data / "devices/physionet/S003R01.edf").read_bytes())
+    )
+    trial, notes = notes_of(lambda: load(write_manifest(tmp_path, "a.edf,1,x"))[0])
+    assert 30 <= trial.seconds <= 61
+    assert "a.edf: Number of records from the header does not match" in notes[0]

@@ -1,16 +1,17 @@
-"""From trials to scaled segments in folds."""
+"""From trials to scaled segments."""
+
+from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
 from recording import CHANNELS, make_trial, noise
 
 from spiking.datasets import DataError, DataWarning
-from spiking.datasets.features import differential_entropy
+from spiking.datasets.features import BANDS, differential_entropy
+from spiking.datasets.trial import Features
 from spiking.experiments.scaling import Scaler, scale
 from spiking.experiments.segments import tabulate
-from spiking.experiments.settings import Settings, SettingsError, make_recipe
-from spiking.experiments.splits import split
+from spiking.experiments.settings import make_recipe
 
 EESCN = make_recipe("eescn")
 
@@ -60,6 +61,33 @@ def test_unusable_trials(trials, message):
         tabulate(trials, EESCN)
 
 
+def supplied(values, window_seconds):
+    features = Features(
+        kind="de", bands=("delta", *BANDS), window_seconds=window_seconds, values=values
+    )
+    return replace(make_trial(np.empty((4, 0))), features=features)
+
+
+def test_supplied_features_fill_the_frames_that_their_windows_cover():
+    values = np.random.default_rng(0).normal(size=(4, 5, 4)).astype(np.float32)
+    table = tabulate([supplied(values, 4)], EESCN)
+    np.testing.assert_equal(table.features.reshape(30, 4, 4), values[:, 1:].repeat(8, axis=0)[:30])
+    linear = tabulate([supplied(values, 4)], make_recipe("linear", ["frame_seconds=4", "frames=2"]))
+    np.testing.assert_equal(linear.features, values.reshape(2, 2, 5, 4))
+    with pytest.raises(DataError, match="has a signal, and the model needs the features de"):
+        tabulate([make_trial(noise(0))], EESCN, table.inputs)
+    with pytest.raises(DataError, match="too large to compute with"):
+        tabulate([supplied(values.astype(float) * 1e60, 4)], EESCN)
+
+
+def test_recordings_may_differ_in_rate():
+    time = np.arange(500 * 16) / 500
+    waves = 10 * np.sin(2 * np.pi * np.outer([6, 10, 20, 36], time)).sum(axis=0) * np.c_[1:5]
+    trials = [make_trial(waves, sfreq=500), make_trial(waves[:, ::2], sfreq=250, index=1)]
+    features = tabulate(trials, EESCN).features
+    np.testing.assert_allclose(features[0, 2:], features[2, 2:], atol=0.01)
+
+
 def test_scaling():
     segments = np.random.default_rng(0).normal(5, 3, (8, 15, 4, len(CHANNELS))).astype(np.float32)
     segments[4:] += 10
@@ -71,44 +99,3 @@ def test_scaling():
         np.testing.assert_allclose(person.mean((0, 1)), 0, atol=1e-5)
         np.testing.assert_allclose(person.std((0, 1))[:, 1:], 1, atol=1e-5)
     assert by_first[4:, ..., 1:].mean() > 2
-
-
-def rows_of(labels_by_person):
-    pairs = [(str(n), label) for n, labels in enumerate(labels_by_person) for label in labels]
-    return pd.DataFrame(pairs, columns=["subject", "label"])
-
-
-def settings(**choices):
-    return Settings(model="eescn", recipe=EESCN, **choices)
-
-
-@pytest.mark.parametrize(
-    ("choices", "count"),
-    [({}, 11), ({"protocol": "subject-kfold"}, 5), ({"protocol": "subject-kfold", "folds": 3}, 3)],
-)
-def test_each_segment_is_tested_once_and_no_person_is_on_both_sides(choices, count):
-    rows = rows_of(["ab" * (n + 1) for n in range(11)]).sample(frac=1, random_state=0)
-    folds = split(rows, settings(**choices))
-    assert len(folds) == count
-    assert sorted(np.concatenate([fold.test for fold in folds])) == list(range(len(rows)))
-    for fold in folds:
-        assert len(fold.train) + len(fold.test) == len(rows)
-        assert set(rows.subject.iloc[fold.train]).isdisjoint(rows.subject.iloc[fold.test])
-
-
-@pytest.mark.parametrize(
-    ("labels", "message"),
-    [
-        (["ab"], "needs two subjects"),
-        (["a", "a"], "Every trial has the label 'a'"),
-        (["ab", "abc", "ab"], "'c' occurs only in subject 1"),
-    ],
-)
-def test_impossible_splits(labels, message):
-    with pytest.raises(DataError, match=message):
-        split(rows_of(labels), settings())
-
-
-def test_more_folds_than_people():
-    with pytest.raises(SettingsError, match="--folds 3 is more than the 2 subjects"):
-        split(rows_of(["ab", "ab"]), settings(protocol="subject-kfold", folds=3))

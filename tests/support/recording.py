@@ -4,6 +4,7 @@ import mne
 import numpy as np
 
 from spiking.datasets import Trial
+from spiking.datasets.trial import collected_notes
 
 CHANNELS = ("Fz", "Cz", "Pz", "O1")
 
@@ -37,3 +38,10 @@ def make_trial(signal, subject="1", label="a", channels=CHANNELS, sfreq=128, ind
         sfreq=sfreq,
         signal=signal,
     )
+
+
+def notes_of(call):
+    """What the call returns, and its warnings about the data."""
+    with collected_notes() as notes:
+        result = call()
+    return result, notes

@@ -1,0 +1,60 @@
+"""Opens the formats that MNE reads."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import mne
+
+from spiking.datasets import stored
+from spiking.datasets.stored import Hints, Stored
+from spiking.datasets.trial import DataError, Signal, warn
+
+NOT_SCALP = "are not scalp electrodes"
+
+
+def open_file(path: Path, hints: Hints) -> Stored:
+    with _reading(path):
+        raw = mne.io.read_raw(path)
+    labels, kinds = list(raw.ch_names), raw.get_channel_types()
+    unusable = {index: NOT_SCALP for index, kind in enumerate(kinds) if kind != "eeg"}
+    if hints.channels:
+        eeg = [index for index in range(len(labels)) if index not in unusable]
+        if len(hints.channels) not in (len(labels), len(eeg)):
+            raise stored.wrong_names(path, hints, f"{len(eeg)} EEG channels among {len(labels)}")
+        named = eeg if len(hints.channels) == len(eeg) else range(len(labels))
+        for index, name in zip(named, hints.channels, strict=True):
+            if name == stored.SKIPPED:
+                unusable[index] = NOT_SCALP
+            else:
+                labels[index] = name
+    for name in raw.info["bads"]:
+        unusable.setdefault(raw.ch_names.index(name), "are marked as bad")
+    if hints.unit:
+        warn(f"The column unit does not apply to {path.suffix} files, which state their own.")
+
+    def read(channels: list[int], start: int, stop: int) -> Signal:
+        with _reading(path):
+            volts: Signal = raw.get_data(channels, start, stop)
+        return volts * stored.MICROVOLTS["V"]
+
+    inside = [file for file in path.rglob("*") if file.is_file()] if path.is_dir() else []
+    companions = [Path(name) for name in raw.filenames if name] + inside
+    sfreq = stored.rate(path, float(raw.info["sfreq"]), hints)
+    return Stored(labels, sfreq, int(raw.n_times), read, unusable, companions)
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    """Puts the file's name on whatever MNE has to say about it."""
+    with warnings.catch_warnings(record=True) as caught, mne.use_log_level("warning"):
+        warnings.simplefilter("always", RuntimeWarning)
+        warnings.filterwarnings("ignore", "This filename .* does not conform")
+        try:
+            yield
+        except Exception as error:  # Each of MNE's readers fails in its own way.
+            raise DataError(f"cannot read {path}: {str(error) or type(error).__name__}") from error
+    for warning in caught:
+        if issubclass(warning.category, RuntimeWarning):
+            warn(f"{path.name}: {warning.message}")

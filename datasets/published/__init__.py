@@ -1,0 +1,1 @@
+"""One reader for each published data set. datasets/discovery.py lists them."""

@@ -1,0 +1,63 @@
+"""One trial, cut into a model's segments, with all that is needed of it once its signal is gone."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from spiking.datasets.features import BANDS
+from spiking.datasets.trial import DataError, Trial
+from spiking.models.recipe import Recipe, Segments
+
+
+@dataclass(frozen=True)
+class Facts:
+    """Plain values, so that the cache can store them as JSON."""
+
+    subject: str
+    session: str
+    index: int
+    label: str
+    source: str
+    channels: list[str]
+    dropped: list[str]
+    bands: list[str]
+    features: str | None  # The kind that the data set supplied, if they are not ours.
+    sfreq: float
+    seconds: float | None
+    digest: str
+    segments: int
+
+
+@dataclass(frozen=True)
+class Piece:
+    facts: Facts
+    load: Callable[[], Segments]
+    overlap: str | None = None
+
+
+def cut(trial: Trial, recipe: Recipe) -> Piece:
+    supplied = trial.features
+    values = trial.signal if supplied is None else supplied.values
+    bands = list(BANDS if supplied is None else supplied.bands)
+    with np.errstate(over="ignore", invalid="ignore"):
+        segments = np.ascontiguousarray(recipe.segments(trial), np.float32)
+    if not np.isfinite(segments).all():
+        raise DataError(f"{trial.source} has values too large to compute with: check its units.")
+    facts = Facts(
+        subject=trial.subject,
+        session=trial.session,
+        index=trial.index,
+        label=trial.label,
+        source=trial.source,
+        channels=list(trial.channels),
+        dropped=list(trial.dropped),
+        bands=bands,
+        features=supplied.kind if supplied else None,
+        sfreq=trial.sfreq,
+        seconds=trial.seconds,
+        digest=hashlib.sha1(np.ascontiguousarray(values).data, usedforsecurity=False).hexdigest(),
+        segments=len(segments),
+    )
+    return Piece(facts, lambda: segments)

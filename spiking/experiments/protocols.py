@@ -1,0 +1,142 @@
+"""The ways of dividing segments into training and test, by name."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from sklearn.model_selection import GroupKFold, LeaveOneGroupOut
+
+from spiking.datasets.published import mped, seed
+from spiking.datasets.trial import DataError, listed
+
+Indices = NDArray[np.intp]
+Sides = Iterable[tuple[Indices, Indices]]  # Places among the rows that were given.
+
+_USUAL_FOLDS = 5
+
+
+class Request(NamedTuple):
+    protocol: str
+    folds: int | None
+    test_subjects: list[str] | None
+    seed: int
+
+
+@dataclass(frozen=True)
+class Protocol:
+    description: str
+    # Takes the rows, with a column `group` that is equal where segments share a trial.
+    divide: Callable[[pd.DataFrame, Request], Sides]
+    within: tuple[str, ...] = ()  # It runs apart for each value of these columns.
+    takes_folds: bool = False
+    leaky: bool = False
+    dataset: str | None = None  # The only one that it is defined for.
+
+
+def _people(rows: pd.DataFrame, request: Request) -> Indices:
+    """Numbered in order of appearance, so that subject 10 does not come before subject 2."""
+    people, names = pd.factorize(rows.subject)
+    if len(names) < 2:
+        raise DataError(
+            f"{request.protocol} needs two subjects or more; there is only {names[0]}. Within one"
+            " person, use --protocol trial-kfold."
+        )
+    return np.asarray(people)
+
+
+def _count(request: Request, units: int, name: str) -> int:
+    if request.folds and request.folds > units:
+        raise DataError(f"--folds {request.folds} is more than the {units} {name}: lower it.")
+    return request.folds or min(_USUAL_FOLDS, units)
+
+
+def _each_person(rows: pd.DataFrame, request: Request) -> Iterator[tuple[Indices, Indices]]:
+    yield from LeaveOneGroupOut().split(rows, groups=_people(rows, request))
+
+
+def _groups_of_people(rows: pd.DataFrame, request: Request) -> Iterator[tuple[Indices, Indices]]:
+    people = _people(rows, request)
+    count = _count(request, people.max() + 1, "subjects")
+    yield from GroupKFold(count, shuffle=True, random_state=request.seed).split(rows, groups=people)
+
+
+def _held_out_people(rows: pd.DataFrame, request: Request) -> Sides:
+    if not request.test_subjects:
+        return [next(_groups_of_people(rows, request))]
+    people = list(rows.subject.unique())
+    if unknown := [name for name in request.test_subjects if name not in people]:
+        raise DataError(f"--test-subjects: there is no {unknown[0]!r} among {listed(people)}.")
+    if set(people) <= set(request.test_subjects):
+        raise DataError("--test-subjects leaves nobody to train on.")
+    return [_sides(rows.subject.isin(request.test_subjects))]
+
+
+def _sides(tested: "pd.Series[bool] | NDArray[np.bool_]") -> tuple[Indices, Indices]:
+    return np.flatnonzero(~tested), np.flatnonzero(tested)
+
+
+def _dealt(units: pd.Series, rows: pd.DataFrame, request: Request, name: str) -> Sides:
+    """Deals the shuffled units out class by class, so that each fold gets its share of each.
+
+    Unlike scikit-learn's stratified splitters, this works for classes with fewer units than folds.
+    """
+    labels = rows.label.groupby(units.to_numpy()).first()
+    order = labels.sample(frac=1, random_state=request.seed).sort_values(kind="stable").index
+    whose = f" of subject {rows.subject.iloc[0]}" * (rows.subject.nunique() == 1)
+    count = _count(request, len(order), name + whose)
+    folds = units.map(pd.Series(np.arange(len(order)) % count, order))
+    return [_sides(folds == fold) for fold in range(count)]
+
+
+def _trials(rows: pd.DataFrame, request: Request) -> Sides:
+    return _dealt(rows.group, rows, request, "separate trials")
+
+
+def _segments(rows: pd.DataFrame, request: Request) -> Sides:
+    return _dealt(pd.Series(np.arange(len(rows))), rows, request, "segments")
+
+
+def _testing_on(trials: Iterable[int]) -> Callable[[pd.DataFrame, Request], Sides]:
+    indices = [number - 1 for number in trials]
+    return lambda rows, _: [_sides(rows.trial.isin(indices))]
+
+
+def _last_two_of_each_class(rows: pd.DataFrame, _: Request) -> Sides:
+    # From the published order, since short trials may be missing from the rows.
+    labels = pd.Series(seed.SEED_IV.labels(rows.session.iloc[0]))
+    return [_sides(rows.trial.isin(labels.groupby(labels).tail(2).index))]
+
+
+_PERSON, _SESSION = ("subject",), ("subject", "session")
+LEAKY_FALLBACK = "segment-kfold"
+PROTOCOLS = {
+    "loso": Protocol("leave one subject out", _each_person),
+    "subject-kfold": Protocol("folds of whole subjects", _groups_of_people, takes_folds=True),
+    "subject-holdout": Protocol("a hold-out of whole subjects", _held_out_people, takes_folds=True),
+    "trial-kfold": Protocol("whole trials within each person", _trials, _PERSON, takes_folds=True),
+    "segment-kfold": Protocol("segments of all people", _segments, takes_folds=True, leaky=True),
+    "segment-kfold-within": Protocol(
+        "segments within each person", _segments, _PERSON, takes_folds=True, leaky=True
+    ),
+    "seed-9-6": Protocol(
+        "the last 6 trials of each session", _testing_on(range(10, 16)), _SESSION, dataset="SEED"
+    ),
+    "seed-iv-16-8": Protocol(
+        "the last 8 trials of each session", _testing_on(range(17, 25)), _SESSION, dataset="SEED-IV"
+    ),
+    "seed-iv-16-8-balanced": Protocol(
+        "each class's last 2 trials of each session",
+        _last_two_of_each_class,
+        _SESSION,
+        dataset="SEED-IV",
+    ),
+    "mped-21-7": Protocol(
+        "one trial of each class of each person",
+        _testing_on(mped.TEST_TRIALS),
+        _PERSON,
+        dataset="MPED",
+    ),
+}
