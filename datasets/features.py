@@ -1,7 +1,9 @@
 """Signal features. Each is computed from one trial alone, so none can leak between trials."""
 
+import os
+from concurrent.futures import ThreadPoolExecutor
 from fractions import Fraction
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from scipy import signal as dsp
@@ -12,6 +14,8 @@ SFREQ = 128
 BANDS = {"theta": (4, 8), "alpha": (8, 13), "beta": (13, 30), "gamma": (30, 45)}
 
 _FILTER_ORDER = 4
+# SciPy filters without the interpreter's lock, so threads can share the channels.
+_CHANNELS_AT_ONCE, _MOST_THREADS = 16, 4
 # In squared microvolts, far below any amplifier's noise. It keeps a flat channel finite. It is
 # lowered for a signal that is in too large a unit, which it would otherwise hide.
 _LEAST_VARIANCE = 1e-6
@@ -43,7 +47,15 @@ def differential_entropy(trial: Trial, frame_samples: int) -> Signal:
             f" it needs more than {2 * highest} Hz."
         )
     least = _LEAST_VARIANCE * min(1, _typical_deviation(trial)) ** 2
-    signal = resample(trial.signal, trial.sfreq, SFREQ)
+    blocks = np.array_split(trial.signal, -(-len(trial.signal) // _CHANNELS_AT_ONCE))
+    measure = partial(_band_variances, sfreq=trial.sfreq, frame_samples=frame_samples)
+    with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as threads:
+        variance = np.concatenate(list(threads.map(measure, blocks)), axis=-1)
+    return np.asarray(np.log(2 * np.pi * np.e * np.maximum(variance, least)) / 2)
+
+
+def _band_variances(signal: Signal, sfreq: float, frame_samples: int) -> Signal:
+    signal = resample(signal, sfreq, SFREQ)
     channels, samples = signal.shape
     frames = samples // frame_samples
     variances = []
@@ -51,8 +63,7 @@ def differential_entropy(trial: Trial, frame_samples: int) -> Signal:
         filtered = dsp.sosfiltfilt(_band_pass(band), signal, padlen=min(SFREQ, samples - 1))
         framed = filtered[:, : frames * frame_samples].reshape(channels, frames, frame_samples)
         variances.append(framed.var(axis=-1).T)
-    variance = np.maximum(np.stack(variances, axis=1), least)
-    return np.asarray(np.log(2 * np.pi * np.e * variance) / 2)
+    return np.stack(variances, axis=1)
 
 
 def _typical_deviation(trial: Trial) -> float:

@@ -16,6 +16,8 @@ _LARGEST_TABLE = 64 << 20
 _DELIMITERS = ",;\t|"
 _MOST_TITLE_LINES, _MOST_ROWS, _MOST_COLUMNS = 50, 1 << 20, 1000
 _FORCED_TEXT = re.compile(r'="(.*)"')  # How exporters keep Excel from reading 01 as 1.
+# Runs of accents, rare signs, and pairs that are UTF-8: all point to another code page.
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\x81-\x84\x8d\x8f\x90\x9d]|[\xc2-\xc5][\x80-\xbf]")
 
 Rows = dict[int, list[str]]
 
@@ -53,10 +55,10 @@ def _check_size(path: Path, size: int) -> None:
         raise DataError(f"{path} is over {_LARGEST_TABLE >> 20} MiB, too large for a manifest.")
 
 
-def _not_a_table(path: Path) -> DataError:
+def _not_a_table(path: Path, cause: str) -> DataError:
     return DataError(
-        f"{path} is not a table. Give a data set's folder, or a manifest: a CSV, TSV or xlsx file"
-        " with the columns path, subject and label."
+        f"{path} is not a table: {cause}. Give a data set's folder, or a manifest: a CSV, TSV or"
+        " xlsx file with the columns path, subject and label."
     )
 
 
@@ -81,9 +83,15 @@ def _decode(content: bytes, path: Path) -> str:
         decoded, guessed = content.decode(text.marked_encoding(content)), False
     except UnicodeDecodeError:
         # Excel's plain "CSV" uses the computer's code page, and does not say which that is.
-        decoded, guessed = content.decode("cp1252", errors="backslashreplace"), True
+        decoded, guessed = content.decode("cp1252", errors="replace"), True
     if "\0" in decoded:
-        raise _not_a_table(path)
+        raise _not_a_table(path, "it holds NUL bytes")
+    if guessed and (odd := _NOT_WESTERN.search(content)):
+        line = content.count(b"\n", 0, odd.start()) + 1
+        raise DataError(
+            f"{path} is not UTF-8, and line {line} is not Western European text either. Save it as"
+            ' "CSV UTF-8", or as xlsx.'
+        )
     if guessed:
         warn(
             f"{path} is not UTF-8, so it was read as Western European text. If names look wrong,"
@@ -109,7 +117,7 @@ def _workbook_rows(content: bytes, path: Path, key: str) -> Rows:
     except DataError:
         raise
     except Exception as error:  # Damage can show as nearly any error.
-        raise _not_a_table(path) from error
+        raise _not_a_table(path, "it is a zip file, but no sound xlsx workbook") from error
     if len(fitting) > 1:
         warn(f"{path} has several sheets that could be the manifest. Only {title!r} was read.")
     return sheets[title]

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,6 +14,7 @@ from spiking.datasets.trial import DataError
 Rows = Iterator[tuple[int, list[str]]]  # Each with the number of its last line.
 
 _LONGEST_LINE = 1 << 20
+_COMMENT = re.compile(r'[ "]*(%|#(?![A-Z/0]+[!?]|N/A))')  # But not a spreadsheet's #DIV/0!.
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 
@@ -59,9 +61,15 @@ def rows(source: Iterable[str], delimiter: str, path: Path) -> Rows:
         raise DataError(f"{path}, line {reader.line_num}, is not valid CSV: {error}.") from error
 
 
+def is_comment(line: str) -> bool:
+    return bool(_COMMENT.match(line))
+
+
 def number(cell: str) -> float:
     """With a decimal point or a decimal comma. Raises ValueError."""
-    return float(cell.replace(",", ".").replace("\N{MINUS SIGN}", "-"))
+    return float(
+        unicodedata.normalize("NFKC", cell).replace(",", ".").replace("\N{MINUS SIGN}", "-")
+    )
 
 
 def could_be_thousands(cell: str) -> bool:

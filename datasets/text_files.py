@@ -43,13 +43,13 @@ def _samples(rows: text.Rows, layout: TextLayout, path: Path) -> tuple[Signal, S
     eventful, cut_short, shortest = 0, 0, math.inf
     commas: dict[bool, str] = {}  # A cell with a comma, by whether it may mark thousands.
     for line, row in rows:
+        if text.is_comment(row[0]):
+            continue
         if cut_short:
             raise DataError(f"{path.name}, line {cut_short}, has too few cells. Correct it.")
         if any(row[len(layout.labels) :]):
             raise DataError(f"{path.name}, line {line}, has too many cells. Correct it.")
         cells = [row[n] for n in layout.electrodes if n < len(row)]
-        if row[0].startswith(("%", "#")):
-            continue
         if (
             len(row) < needed
             or len(cells) < len(layout.electrodes)
@@ -92,8 +92,10 @@ def _time(cell: str) -> float:
 
 
 def _seconds(times: Signal, layout: TextLayout) -> Signal | None:
-    if layout.clock is None or len(times) < 2 or not np.isfinite(times).all():
+    known = np.flatnonzero(np.isfinite(times))
+    if layout.clock is None or len(known) < max(2, len(times) / 2):
         return None
+    times = np.interp(np.arange(known[0], known[-1] + 1), known, times[known])
     name = layout.labels[layout.clock].casefold().rstrip(")] ")
     if 1e11 < times[0] < 1e14 or name.endswith(("(ms", "[ms", "_ms", " ms")):
         return times / 1e3

@@ -69,7 +69,7 @@ def _split(line: str, delimiter: str, path: Path) -> list[str]:
 def _first_samples(head: list[str], path: Path) -> tuple[int, str, list[str]]:
     """The first line that is mostly numbers. Commas come late, since they may be decimal ones."""
     for number, line in enumerate(head):
-        if line.lstrip(' "').startswith(("%", "#")):
+        if text.is_comment(line):
             continue
         for delimiter in (each for each in "\t;|, " if each in line or each == " "):
             cells = _split(line, delimiter, path)

@@ -29,7 +29,7 @@ def _run(x: Tensor, weight: Tensor, bias: Tensor | None, window: Window, backend
     dtype = _computed_in(x)
     agree = all(_computed_in(p) == dtype and p.device == x.device for p in parameters)
     sized = weight.numel() > 0 and (bias is None or bias.shape == weight.shape[:1])
-    if agree and sized and dtype in DTYPES and x.layout == torch.strided:
+    if agree and sized and dtype in DTYPES and x.layout == torch.strided and not x.is_meta:
         backend = backends.resolve(backend, "synapses", x.device, x.dtype)
         if backend == "cpu" or (backend != "reference" and _known_spikes(x)):
             return synapse_op.synapses(x, weight, bias, window, dtype, backend)

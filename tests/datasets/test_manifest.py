@@ -50,6 +50,15 @@ def test_a_guessed_code_page_is_reported(folder):
         assert load(folder)[0].label == "müde"
 
 
+@pytest.mark.parametrize(
+    ("word", "encoding"), [("усталый", "cp1251"), ("疲倦", "gbk"), ("ねむい", "cp932")]
+)
+def test_other_code_pages_are_refused(folder, word, encoding):
+    (folder / "manifest.csv").write_bytes(PLAIN.replace("müde", word).encode(encoding))
+    with pytest.raises(DataError, match="line 2 is not Western European text either"):
+        load(folder)
+
+
 def test_target_session_and_index(folder):
     rows = "raw/a.fif,1,x,high,am", "raw/a.fif,1,x,low,pm", "raw/b.fif,1,x,low,am"
     write_manifest(folder, *rows, header="path,subject,label,Valence,session")

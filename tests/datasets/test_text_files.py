@@ -33,6 +33,7 @@ LAYOUTS = {
         "",
     ),
     "title and blank rows": ("Session 3 of 2020,,\n\n" + PLAIN.replace("\n", ",\n,,\n"), ""),
+    "a spoiled time": (PLAIN.replace("\n0.0,", "\n#N/A,").replace("\n1.0,", "\n# pause\n,"), ""),
     "spaces": (table("# AF7 TP9", "  {a}   {b}"), "128"),
     "no header": (table("", "{a},{b}"), "128,AF7 TP9"),
     "no header, a counter": (table("", "{n},{a},{b}"), "128,- AF7 TP9"),

@@ -129,7 +129,7 @@ def _features(person, session, windows, kinds):
 def write_seed(
     folder, people=(1, 10), sessions=(1, 2, 3), kinds=(), seconds=None, window=1, nested=False
 ):
-    """Signals, or else the `kinds` of features. Without `seconds`, trials have their true length."""
+    """Signals, or else the `kinds` of features. Without `seconds`, lengths are the true ones."""
     lengths = [seconds or each for each in SEED_SECONDS]
     for person in people:
         for session in sessions:
