@@ -1,6 +1,9 @@
 """EESCN against the same network from other parts, against CNN+RNN, and against itself, larger."""
 
 import copy
+import cProfile
+import pstats
+from pathlib import Path
 
 import pytest
 import torch
@@ -8,7 +11,6 @@ import twins
 from contest import OURS, race
 
 from spiking import LIF, datasets
-from spiking.experiments.scaling import scale
 from spiking.experiments.segments import tabulate
 from spiking.experiments.settings import Settings
 from spiking.experiments.training import fit
@@ -96,11 +98,41 @@ def test_untrained(judge):
     compete(judge, "New:", untrained(frames), frames, (2.5, 3.5, 5))
 
 
+PARTS = {
+    "Dense input gradients": ["synapse_op._input_gradient"],
+    "Event-driven weight gradients": ["synapse_op._weight_gradient"],
+    "Event-driven outputs, and packing": ["synapse_op._forward"],
+    "Batch norm, dropout and LIF": [
+        "lif_op.forward",
+        "lif_op.run_backward",
+        "norm_lif_op._moments",
+    ],
+    "Adam": ["adam.step"],
+}
+
+
+def test_profile(figures):
+    frames = torch.randn(BATCH, FRAMES, 4, 9, 9)
+    step = training(untrained(frames), frames)
+    step()
+    with cProfile.Profile() as profile:
+        for _ in range(20):
+            step()
+    stats = pstats.Stats(profile)
+    spent = {f"{Path(file).stem}.{name}": row[3] for (file, _, name), row in stats.stats.items()}
+    shares = {
+        part: sum(spent[name] for name in names) / stats.total_tt for part, names in PARTS.items()
+    }
+    shares["The rest"] = 1 - sum(shares.values())
+    assert min(shares.values()) > 0
+    figures["profile"] = [["Part", "Share"], *([part, f"{x:.0%}"] for part, x in shares.items())]
+
+
 @pytest.mark.filterwarnings("ignore::spiking.datasets.DataWarning")
 def test_trained_on_real_eeg(judge, real_data):
     table = tabulate(datasets.load(real_data / "eegmat" / "manifest.csv"), RECIPE)
     settings = Settings(model="eescn", recipe=RECIPE, normalize="subject", backend="cpu")
-    scaled = torch.from_numpy(scale(table.features, table.rows.subject.to_numpy(), None))
+    scaled = torch.from_numpy(table.scaled(None))
     frames = RECIPE.inputs(scaled[torch.randperm(len(scaled))[:BATCH]], table.channels)
     compete(judge, "Trained:", fit(table, settings, 0)[0].network, frames)
 

@@ -26,6 +26,7 @@ READERS = {
     "Feeling Emotions": Reader(feeling_emotions.recognise, feeling_emotions.read),
 }
 _MANIFESTS = ("manifest.csv", "manifest.tsv", "manifest.xlsx")
+_RECORDINGS = (".edf", ".bdf", ".gdf", ".fif", ".set", ".vhdr", ".eeg", ".cnt", ".mat", ".npy")
 _DEEPEST, _MOST_FOLDERS = 5, 5000
 
 
@@ -40,6 +41,11 @@ def open_data(path: Path, choices: Choices) -> Dataset:
     except OSError as error:
         raise DataError(f"Cannot read {path}: {error.strerror}.") from None
     found = _recognise([[path]])
+    if not found and path.suffix.lower() in _RECORDINGS:
+        raise DataError(
+            f"{path} has no subject or label of its own. List it in a manifest: a table with the"
+            " columns path, subject and label."
+        )
     if not found:
         return recordings.read(path, choices)
     return READERS[next(iter(found))].read([path], choices)

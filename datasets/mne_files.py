@@ -15,6 +15,8 @@ NOT_SCALP = "are not scalp electrodes"
 
 
 def open_file(path: Path, hints: Hints) -> Stored:
+    if path.suffix.lower() == ".eeg" and (header := path.with_suffix(".vhdr")).exists():
+        raise DataError(f"{path.name} is part of a BrainVision recording: list {header.name}.")
     with _reading(path):
         raw = mne.io.read_raw(path)
     labels, kinds = list(raw.ch_names), raw.get_channel_types()

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 
@@ -16,17 +17,26 @@ class Origin(NamedTuple):
 
 
 _UNKNOWN = Origin()
+# torch 2.7 cannot be asked.
+_saving_hooks = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", lambda _: None)
 
 
 def record(node: Any, output: Tensor, origin: Origin) -> None:
-    node.origin, node.output_version = origin, output._version
+    if type(output) is Tensor:  # And not one that torch.compile traces with.
+        node.origin, node.circumstances = origin, _circumstances(output)
 
 
 def origin(x: Tensor) -> Origin:
     """Of the output that `x` is, or is a view of, unless that has been changed since."""
     source = x if x._base is None else x._base
     node: Any = source.grad_fn
-    unchanged = getattr(node, "output_version", None) == x._version
-    return (
-        node.origin if unchanged and source.output_nr == 0 and source.dtype == x.dtype else _UNKNOWN
-    )
+    if not hasattr(node, "origin") or source.output_nr or source.dtype != x.dtype:
+        return _UNKNOWN
+    found: Origin = node.origin
+    return found if node.circumstances == _circumstances(source) else _UNKNOWN
+
+
+def _circumstances(output: Tensor) -> tuple[Any, ...]:
+    # A checkpoint runs its part again, perhaps on a copy of its input, and must then keep the same
+    # tensors. So nothing is known across its border, where the hooks change.
+    return output._version, output.data_ptr(), _saving_hooks(False)

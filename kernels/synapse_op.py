@@ -4,7 +4,7 @@ The input is [images, channels, rows, columns], or [images, channels] for a line
 are in the order of channels-last memory.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -114,10 +114,8 @@ def _backward(
     """`kept` is the input's bits if their number is given, and else the input."""
     window, grads = Window(*settings), []
     if wanted[0]:
-        grad_x = _cpu_input_gradient(grad_y, weight.to(dtype), window) if backend == "cpu" else None
-        if grad_x is None:
-            like = _new(grad_y, shape, dtype, channels_last)
-            grad_x = dense.input_gradient(grad_y, like, weight.to(dtype), window)
+        new_input = partial(_new, grad_y, shape, dtype, channels_last)
+        grad_x = _input_gradient(grad_y, new_input, weight.to(dtype), window, backend)
         grads.append(_stored_as(grad_x, dtype, channels_last))
     if wanted[1] and kept is not None:
         grad_weight = _weight_gradient(grad_y, kept, ones, shape, weight, window, backend)
@@ -127,17 +125,19 @@ def _backward(
     return grads
 
 
-def _cpu_input_gradient(grad_y: Tensor, weight: Tensor, window: Window) -> Tensor | None:
-    """Where there is a faster way than torch's."""
-    pointwise = {*weight.shape[2:], *window.stride, window.groups} == {1} and not any(
-        window.padding
-    )
-    if not pointwise:
-        return winograd.input_gradient(grad_y, weight, window)
-    pixels = grad_y.movedim(1, -1)
-    grad_x = cpu.new_output(grad_y, *pixels.shape[:-1], weight.shape[1])
-    torch.mm(pixels.flatten(0, -2), weight.flatten(1), out=grad_x.view(-1, weight.shape[1]))
-    return grad_x.movedim(-1, 1)
+def _input_gradient(
+    grad_y: Tensor, new_input: Callable[[], Tensor], weight: Tensor, window: Window, backend: str
+) -> Tensor:
+    if backend == "cpu":
+        ones = {*weight.shape[2:], *window.stride, window.groups}
+        if ones == {1} and not any(window.padding):  # One product, whose output can be ours.
+            pixels, inputs = grad_y.movedim(1, -1), weight.shape[1]
+            grad_x = cpu.new_output(grad_y, *pixels.shape[:-1], inputs)
+            torch.mm(pixels.flatten(0, -2), weight.flatten(1), out=grad_x.view(-1, inputs))
+            return grad_x.movedim(-1, 1)
+        if (faster := winograd.input_gradient(grad_y, weight, window)) is not None:
+            return faster
+    return dense.input_gradient(grad_y, new_input(), weight, window)
 
 
 def _weight_gradient(

@@ -40,7 +40,9 @@ def recognise(files: list[Path]) -> list[Path]:
         shapes = matlab.shapes_if_readable(path)
         if shapes is None:
             unreadable.append(path)
-        elif any(name in shapes for kind in kinds for name in _KINDS[kind][1]):
+        elif any(
+            len(_LABELS) in shapes.get(name, ()) for kind in kinds for name in _KINDS[kind][1]
+        ):
             ours.append(path)
     certain = ours or candidates[0].absolute().parent.parent.name.casefold() == "eeg_feature"
     return sorted(ours + unreadable) if certain else []

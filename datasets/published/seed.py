@@ -74,17 +74,20 @@ class _Edition:
     def read(self, files: list[Path], choices: Choices) -> Dataset:
         labels = own_classes(self.name, choices)
         kind, files = self._choose(files, choices)
-        dated = common.first_of_each(self.name, ((_person_and_date(p), p) for p in files))
-        people = [str(person) for person in sorted({person for person, _ in dated})]
+        dates = {_person_and_date(path) for path in files}
+        placed = []
+        for path in files:
+            person, date = _person_and_date(path)
+            rank = sum(other == person and day <= date for other, day in dates)
+            placed.append(((person, int(self._session(path, kind, rank)), date), path))
+        sessions: dict[tuple[str, str], Path] = {}
+        for (person, number, _), path in sorted(common.first_of_each(self.name, placed).items()):
+            if (first := sessions.setdefault((str(person), str(number)), path)) != path:
+                raise DataError(f"{first} and {path} are both of session {number}: remove one.")
+        people = list(dict.fromkeys(who for who, _ in sessions))
         common.report_partial(self.name, people, _PEOPLE)
         if self is SEED:
-            _check_label_files({path.parent for path in dated.values()})
-        sessions: dict[tuple[str, str], Path] = {}
-        for (person, date), path in sorted(dated.items()):
-            rank = sum(other == person and day <= date for other, day in dated)
-            session = self._session(path, kind, rank)
-            if (first := sessions.setdefault((str(person), session), path)) != path:
-                raise DataError(f"{first} and {path} are both of session {session}: remove one.")
+            _check_label_files({path.parent for path in sessions.values()})
         counts = {person: sum(who == person for who, _ in sessions) for person in people}
         if few := [f"{who} ({count})" for who, count in counts.items() if count < len(_SESSIONS)]:
             warn(f"These people have fewer than {self.name}'s three sessions here: {listed(few)}.")
@@ -96,9 +99,7 @@ class _Edition:
                 lambda: self.trials,
                 partial(self._trial, opened, path, kind, person, session),
             )
-            for (person, session), path in sorted(
-                sessions.items(), key=lambda item: (*map(int, item[0]),)
-            )
+            for (person, session), path in sessions.items()
         ]
         return Dataset(self.name, parts, labels, common.common_folder(sessions.values()))
 

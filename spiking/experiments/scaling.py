@@ -25,14 +25,3 @@ class Scaler:
 
     def __call__(self, segments: Segments) -> Segments:
         return (segments - self.mean) / self.deviation
-
-
-def scale(segments: Segments, subjects: NDArray[np.object_], scaler: Scaler | None) -> Segments:
-    """Applies `scaler`. Without one, scales each person by their own segments."""
-    if scaler is not None:
-        return scaler(segments)
-    scaled = np.empty_like(segments)
-    for subject in set(subjects):
-        own = subjects == subject
-        scaled[own] = Scaler.fit(segments[own])(segments[own])
-    return scaled

@@ -2,8 +2,9 @@
 
 import math
 import tempfile
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from spiking.datasets.trial import DataError, Trial, listed, warn
 from spiking.experiments.pieces import Facts, Piece, cut
+from spiking.experiments.scaling import Scaler
 from spiking.models.recipe import Inputs, Recipe, Segments
 
 _COLUMNS = ["subject", "session", "trial", "segment", "label"]
@@ -25,14 +27,25 @@ class SegmentTable:
     rows: pd.DataFrame  # _COLUMNS, with one row per segment.
     # For each segment, a number that is the same within a trial, and in trials that share samples.
     groups: NDArray[np.intp]
+    # Each person's own, from all their segments, so that a fold's share of them does not matter.
+    personal_scaler: Callable[[str], Scaler]
 
     @property
     def channels(self) -> list[str]:
         return self.inputs.channels
 
     def take(self, indices: NDArray[np.intp]) -> "SegmentTable":
-        features = np.asarray(self.features[indices])
-        return SegmentTable(features, self.inputs, self.rows.iloc[indices], self.groups[indices])
+        features, rows = np.asarray(self.features[indices]), self.rows.iloc[indices]
+        return replace(self, features=features, rows=rows, groups=self.groups[indices])
+
+    def scaled(self, scaler: Scaler | None) -> Segments:
+        """Applies `scaler`. Without one, scales each person by their own."""
+        if scaler is not None:
+            return scaler(np.asarray(self.features))
+        scaled = np.empty(self.features.shape, np.float32)
+        for subject, own in self.rows.groupby("subject").indices.items():
+            scaled[own] = self.personal_scaler(subject)(self.features[own])
+        return scaled
 
 
 def tabulate(trials: Iterable[Trial], recipe: Recipe, needed: Inputs | None = None) -> SegmentTable:
@@ -64,7 +77,12 @@ def assemble(
         rows += [(*place, number, facts.label) for number in range(len(chosen))]
     assert features is not None
     table = pd.DataFrame(rows, columns=_COLUMNS)
-    return SegmentTable(features, inputs, table, np.repeat(groups, counts))
+    personal_scaler = cache(partial(_scaler_of, features, table.subject.to_numpy()))
+    return SegmentTable(features, inputs, table, np.repeat(groups, counts), personal_scaler)
+
+
+def _scaler_of(features: Segments, subjects: NDArray[np.object_], subject: str) -> Scaler:
+    return Scaler.fit(features[subjects == subject])
 
 
 def long_enough(pieces: Sequence[Piece], recipe: Recipe) -> list[Piece]:

@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from spiking.datasets import Trial
-from spiking.experiments.scaling import Scaler, scale
+from spiking.experiments.scaling import Scaler
 from spiking.experiments.segments import SegmentTable, tabulate
 from spiking.models.recipe import Inputs, Recipe
 
@@ -44,7 +44,7 @@ class TrainedModel:
 def classify(model: TrainedModel, table: SegmentTable) -> pd.DataFrame:
     recipe, network = model._recipe, model.network.eval()
     device = next(network.parameters()).device
-    scaled = torch.from_numpy(scale(table.features, table.rows.subject.to_numpy(), model._scaler))
+    scaled = torch.from_numpy(table.scaled(model._scaler))
     with torch.no_grad():
         outputs = [
             network(recipe.inputs(batch.to(device), model.channels))

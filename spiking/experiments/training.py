@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from spiking.experiments.scaling import Scaler, scale
+from spiking.experiments.scaling import Scaler
 from spiking.experiments.segments import SegmentTable
 from spiking.experiments.settings import Settings
 from spiking.experiments.trained import TrainedModel
@@ -31,7 +31,7 @@ def fit(
     recipe, subjects = settings.recipe, table.rows.subject
     classes, codes = np.unique(table.rows.label.to_numpy(), return_inverse=True)
     scaler = Scaler.fit(table.features) if settings.normalize == "train" else None
-    scaled = torch.from_numpy(scale(table.features, subjects.to_numpy(), scaler))
+    scaled = torch.from_numpy(table.scaled(scaler))
     labels = torch.from_numpy(codes).long()
 
     # Each fold has a seed of its own, so that its result does not depend on the folds before it.

@@ -107,3 +107,11 @@ def test_an_edf_file_that_is_shorter_than_it_claims_is_reported(real_data, tmp_p
     trial, notes = notes_of(lambda: load(write_manifest(tmp_path, "a.edf,1,x"))[0])
     assert 30 <= trial.seconds <= 61
     assert "a.edf: Number of records from the header does not match" in notes[0]
+
+
+def test_a_lone_recording_or_half_of_one_says_what_it_needs(real_data, tmp_path):
+    path = real_data / "devices/mne/test.eeg"
+    with pytest.raises(DataError, match="no subject or label of its own\\. List it in a manifest"):
+        load(path)
+    with pytest.raises(DataError, match=r"list test\.vhdr"):
+        load(write_manifest(tmp_path, f"{path},1,x"))[0]

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from recording import CHANNELS, make_trial, noise
+from recording import make_trial, noise
 
 from spiking.datasets import DataError, DataWarning
 from spiking.datasets.features import BANDS, differential_entropy
 from spiking.datasets.trial import Features
-from spiking.experiments.scaling import Scaler, scale
+from spiking.experiments.scaling import Scaler
 from spiking.experiments.segments import tabulate
 from spiking.experiments.settings import make_recipe
 
@@ -89,13 +89,16 @@ def test_recordings_may_differ_in_rate():
 
 
 def test_scaling():
-    segments = np.random.default_rng(0).normal(5, 3, (8, 15, 4, len(CHANNELS))).astype(np.float32)
-    segments[4:] += 10
-    segments[..., 0] = 0.1
-    subjects = np.repeat(["a", "b"], 4)
-    own = scale(segments, subjects, None)
-    by_first = scale(segments, subjects, Scaler.fit(segments[:4]))
+    trials = [make_trial(noise(n, seconds=30) * 10**n, subject=str(n)) for n in range(2)]
+    table = tabulate(trials, EESCN)
+    own, by_first = table.scaled(None), table.scaled(Scaler.fit(table.features[:4]))
     for person in (own[:4], own[4:], by_first[:4]):
         np.testing.assert_allclose(person.mean((0, 1)), 0, atol=1e-5)
-        np.testing.assert_allclose(person.std((0, 1))[:, 1:], 1, atol=1e-5)
-    assert by_first[4:, ..., 1:].mean() > 2
+        np.testing.assert_allclose(person.std((0, 1)), 1, atol=1e-5)
+    assert by_first[4:].mean() > 2
+    np.testing.assert_array_equal(table.take(np.array([5, 0])).scaled(None), own[[5, 0]])
+
+
+def test_a_feature_that_never_varies_becomes_zero():
+    segments = np.full((8, 15, 4, 4), 0.1, np.float32)
+    np.testing.assert_allclose(Scaler.fit(segments)(segments), 0, atol=1e-6)

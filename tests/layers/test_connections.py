@@ -187,9 +187,19 @@ def test_a_gpu_packs_what_comes_straight_from_a_neuron(make, shape, gpu_backend)
         with torch.no_grad():
             return x.mul_(3)
 
-    membrane = spiking.functional.lif(currents, return_membrane=True)[2]
-    for x, bits in [(fire()[1:], 1), (fire() * 3, 32), (changed_unseen(), 32), (membrane, 32)]:
-        assert kept_bytes(partial(layer, x)) == pytest.approx(x.numel() * bits / 8, abs=16)
+    def membrane():
+        return spiking.functional.lif(currents, return_membrane=True)[2]
+
+    sources = [
+        (lambda: fire()[1:], 1),
+        (lambda: fire() * 3, 32),
+        (changed_unseen, 32),
+        (membrane, 32),
+    ]
+    for source, bits in sources:
+        x = source()
+        kept = kept_bytes(lambda source=source: layer(source())) - kept_bytes(source)
+        assert kept == pytest.approx(x.numel() * bits / 8, abs=16)
         found, expected = (
             torch.autograd.grad(each(x).square().sum(), [x, *each.parameters()])
             for each in (layer, plain(layer))
@@ -234,6 +244,16 @@ def test_checkpointing_and_hooks(make, shape, rate):
         assert_equal(outputs_and_gradients(network, [x]), expected)
     network.forward = partial(checkpoint, network.forward, use_reentrant=False)
     assert_equal(outputs_and_gradients(network, [x]), expected)
+
+
+@pytest.mark.skipif(torch.__version__ < "2.8", reason="this torch does not tell its hooks")
+@kinds
+def test_a_checkpoint_may_start_after_the_layer_and_get_a_copy(make, shape):
+    layer, x, neuron = make(), spikes(shape, 0.005), spiking.IF(0.05)
+    expected = torch.autograd.grad(neuron(layer(x)).sum(), layer.weight)
+    with torch.autograd.graph.saved_tensors_hooks(lambda t: t.detach().clone(), lambda t: t):
+        fired = checkpoint(neuron, layer(x), use_reentrant=False)
+    assert_equal(torch.autograd.grad(fired.sum(), layer.weight), expected)
 
 
 @kinds

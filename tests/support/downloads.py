@@ -153,7 +153,7 @@ def write_seed_iv(root, people=(1, 10), sessions=(1, 2, 3), kinds=(), seconds=No
             ]
             variables = _features(person, session, windows, kinds)
             variables = variables or _signals(person, session, [800 * n + 1 for n in windows])
-            name = f"{session}/{person}_2016112{4 - session}.mat"  # Dates in reverse order.
+            name = f"{session}/{person}_2016112{session % 2}.mat"  # Only the folder counts.
             save_shuffled(folder / name, variables)
             save_shuffled(root / "eye_feature_smooth" / name, {"eye_1": np.ones((31, 4))})
     return folder
