@@ -48,7 +48,11 @@ def install(sdist, folder, **variables):
 
 
 def test_a_wheel_built_from_the_sdist_runs_the_demo(sdist, tmp_path):
-    installed = install(sdist, tmp_path)
+    # Optimising fully would add a minute, and the other tests run that build.
+    compiler = tmp_path / "quick-c++"
+    compiler.write_text('#!/bin/sh\nexec c++ "$@" -O1\n')
+    compiler.chmod(0o755)
+    installed = install(sdist, tmp_path, CC=str(compiler), CXX=str(compiler))
     outcome = succeed(sys.executable, "-S", "-m", "spiking", "demo", cwd=tmp_path, **installed)
     results = load_results(tmp_path / "runs" / "demo")
     assert (results["backend"], results["data"]) == ("cpu", "simulated EEG")

@@ -49,8 +49,12 @@ neuron_options = st.fixed_dictionaries(
 
 @pytest.fixture
 def try_examples(fused, pytestconfig):
-    """An emulated GPU takes a second for an example, so it gets fewer."""
-    count = 200 if fused == "cpu" or pytestconfig.getoption("--thorough") else 30
+    """Emulated GPUs get fewer: Triton's interpreter takes two seconds for an example."""
+    count = (
+        200
+        if pytestconfig.getoption("--thorough")
+        else {"triton": 15, "cupy": 30, "cpu": 200}[fused]
+    )
 
     def run(check):
         @settings(max_examples=count)

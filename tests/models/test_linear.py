@@ -3,14 +3,19 @@ import pytest
 import torch
 from sklearn.linear_model import LogisticRegression
 
+from spiking.datasets.features import BANDS
 from spiking.models.linear import LinearRecipe
+from spiking.models.recipe import Inputs
 
 
 @pytest.mark.parametrize("n_classes", [2, 3])
 def test_scores_are_scikit_learns_probabilities(n_classes):
     recipe, channels = LinearRecipe(l2=0.1), ["Cz", "Pz"]
     segments, labels = torch.randn(60, 15, 4, 2), torch.arange(60) % n_classes
-    network, inputs = recipe.network(n_classes, channels, "auto"), recipe.inputs(segments, channels)
+    network, inputs = (
+        recipe.network(n_classes, Inputs(channels, [*BANDS], None), "auto"),
+        recipe.inputs(segments, channels),
+    )
     recipe.solve(network, inputs, labels)
     means = segments.double().numpy().mean(axis=1).reshape(60, 8)
     expected = LogisticRegression(C=10).fit(means, labels).predict_proba(means)

@@ -20,12 +20,12 @@ TRITON_ONLY = "normalised lif"
 DTYPES = ["float32", "float16", "bfloat16", "float64"]
 
 
-def cases_for(target, config):
-    """Unless --thorough, the targets share the cases out: each gets one for every dtype."""
+def cases_for(target, config, dtypes):
+    """Unless --thorough, the targets share the cases out: each gets one for each of `dtypes`."""
     if config.getoption("--thorough"):
         return list(itertools.product(CASES, DTYPES))
-    turn = ALL.index(target) * len(DTYPES)
-    return list(zip(itertools.islice(itertools.cycle(CASES), turn, None), DTYPES, strict=False))
+    names = itertools.islice(itertools.cycle(CASES), ALL.index(target) * len(dtypes), None)
+    return list(zip(names, dtypes, strict=False))
 
 
 def assert_good(code, name, dtype, float64_allowed=()):
@@ -39,7 +39,8 @@ def assert_good(code, name, dtype, float64_allowed=()):
 @pytest.mark.parametrize("target", ALL)
 def test_triton(target, pytestconfig):
     triton = pytest.importorskip("triton")
-    cases = cases_for(target, pytestconfig)
+    # Triton takes ten seconds for a case, so the targets also share the other dtypes out.
+    cases = cases_for(target, pytestconfig, ["float32", DTYPES[1 + ALL.index(target) % 3]])
     environment = {key: value for key, value in os.environ.items() if key != "TRITON_INTERPRET"}
     script = pytestconfig.rootpath / "tests" / "support" / "triton_compiler.py"
     command = [sys.executable, script, target, *map(":".join, cases)]
@@ -56,8 +57,8 @@ def test_nvrtc(target, pytestconfig):
     pytest.importorskip("cupy")
     from nvrtc_compiler import compile_kernel
 
-    cases = [case for case in cases_for(target, pytestconfig) if case[0] != TRITON_ONLY]
-    for name, dtype in cases:
+    for drawn, dtype in cases_for(target, pytestconfig, DTYPES):
+        name = "learned lif" if drawn == TRITON_ONLY else drawn
         for call, x in captured_calls(CASES[name], getattr(torch, dtype)):
             kernel = cuda_source.kernel_name(call, x.dtype, geometry.choose(call, x))
             code = compile_kernel(cuda_source.source(), cuda_source.OPTIONS, kernel, target)
