@@ -11,9 +11,10 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: .venv/installed
 	$(BIN)/spiking demo
 
-# OpenMP threads that spin while they wait would starve the other test process.
+# Threads that spin while they wait would starve the other test process. The kernels' tests ask for
+# more than one.
 test: .venv/installed-dev
-	OMP_WAIT_POLICY=passive $(BIN)/pytest --numprocesses 2 --dist worksteal
+	OMP_WAIT_POLICY=passive OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
 
 benchmark: .venv/installed-dev
 	$(BIN)/pytest --benchmark

@@ -101,7 +101,8 @@ def _neuron_tensors(
 def _check_broadcast(name: str, tensor: Tensor, x: Tensor, time_dim: int) -> None:
     step = step_shape(x, time_dim)
     trailing = zip(tuple(tensor.shape)[::-1], step[::-1], strict=False)
-    if tensor.dim() > len(step) or any(size != 1 and size != full for size, full in trailing):
+    misfits = [size for size, full in trailing if size != 1 and size != full]
+    if tensor.dim() > len(step) or misfits:
         raise ValueError(
             f"{name} has shape {tuple(tensor.shape)}, which does not broadcast against one"
             f" time step of the input, {step}"

@@ -34,6 +34,7 @@ def select(request, name):
     monkeypatch = request.getfixturevalue("monkeypatch")
     if backend == "cpu":
         monkeypatch.setattr(cpu, "instruction_set", how)
+        request.getfixturevalue("set_threads")(2)
     elif how == "interpreted":
         pytest.importorskip("triton")
         if os.environ.get("TRITON_INTERPRET") != "1":
