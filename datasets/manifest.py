@@ -59,7 +59,7 @@ def read_manifest(manifest: Path, choices: Choices) -> tuple[list[Entry], str]:
         seen[subject, session] += 1
     _warn_of_lookalikes("subjects", (entry.subject for entry in entries))
     _warn_of_lookalikes("labels", (entry.label for entry in entries))
-    return _with_overlaps(entries), str(rule or f"the manifest's column {target}")
+    return _with_overlaps(entries), str(rule or f"the column {target!r}")
 
 
 def _check_columns(

@@ -100,9 +100,10 @@ def _neuron_tensors(
 
 def _check_broadcast(name: str, tensor: Tensor, x: Tensor, time_dim: int) -> None:
     step = step_shape(x, time_dim)
-    trailing = zip(tuple(tensor.shape)[::-1], step[::-1], strict=False)
-    misfits = [size for size, full in trailing if size != 1 and size != full]
-    if tensor.dim() > len(step) or misfits:
+    shape = tuple(tensor.shape)
+    if len(shape) > len(step) or any(
+        shape[axis] != 1 and shape[axis] != step[axis] for axis in range(-len(shape), 0)
+    ):
         raise ValueError(
             f"{name} has shape {tuple(tensor.shape)}, which does not broadcast against one"
             f" time step of the input, {step}"

@@ -47,7 +47,7 @@ def synapse_taus(tau_m: object, tau_s: object) -> tuple[Tensor | float, Tensor |
     require(m > 0, "tau_m", "be above 0", m)
     require(s > 0, "tau_s", "be above 0", s)
     if isinstance(m, Tensor) and isinstance(s, Tensor):
-        sizes = zip(tuple(m.shape)[::-1], tuple(s.shape)[::-1], strict=False)
+        sizes = [(m.shape[axis], s.shape[axis]) for axis in range(-min(m.dim(), s.dim()), 0)]
         fits = all(a == b or a == 1 or b == 1 for a, b in sizes)
         require(fits, "tau_m and tau_s", "broadcast together", (m.shape, s.shape))
     require(m != s, "tau_m and tau_s", "differ, or the filter is silent", m)

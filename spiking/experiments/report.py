@@ -36,7 +36,7 @@ def describe_method(results: Results) -> str:
     supplied = f" ({results['features']}, as supplied)" if results["features"] else ""
     return (
         f"{count} fold{'s' * (count > 1)}: {PROTOCOLS[settings['protocol']].description}."
-        f" Labels are {results['labels']}. Features{supplied} are scaled"
+        f" The labels are {results['labels']}. Features{supplied} are scaled"
         f" {NORMALIZATIONS[settings['normalize']]}."
     )
 
