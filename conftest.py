@@ -27,7 +27,6 @@ def _own_cache(tmp_path_factory):
 
 def pytest_addoption(parser):
     parser.addoption("--benchmark", action="store_true", help="run the benchmarks, not the tests")
-    parser.addoption("--results", type=Path, help="store them here, not in build/benchmark.json")
     parser.addoption(
         "--thorough", action="store_true", help="emulate and compile many more GPU cases"
     )

@@ -77,7 +77,7 @@ def pytest_terminal_summary(terminalreporter, config):
     for name, rows in run["figures"].items():
         terminalreporter.section(name)
         terminalreporter.write_line(tables.markdown(rows))
-    path = config.getoption("--results") or config.rootpath / "build" / "benchmark.json"
+    path = config.rootpath / "build" / "benchmark.json"
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(json.dumps(run, indent=1), encoding="utf-8")
     terminalreporter.write_line(f"\n{run['machine']}\nStored in {path}")
