@@ -60,6 +60,7 @@ def plot(sweeps):
             ran = [race for race in races if name in race["results"]]
             x, colour = [race["x"] for race in ran], colours.get(name) or next(spare)
             style = {"color": colours.setdefault(name, colour), "marker": "."}
+            style["zorder"] = 3 if name == OURS else 2
             (lines[name],) = speed.plot(x, [tables.throughput(r, name) for r in ran], **style)
             memory.plot(x, [r["results"][name]["peak"] / 1e6 for r in ran], **style)
         places = [race["x"] for race in races]
