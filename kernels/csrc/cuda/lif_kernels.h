@@ -10,6 +10,14 @@
 
 namespace spiking {
 
+// Otherwise the compiler keeps an address for each step of an interval, and runs out of registers.
+SPIKING_INLINE Index opaque(Index value) {
+#if defined(__CUDACC__)
+  asm volatile("" : "+l"(value));
+#endif
+  return value;
+}
+
 template <class Real, int Count>
 struct Neurons {
   Lif<Real, Real> lane[Count];
@@ -68,7 +76,7 @@ __global__ void lif_backward(const LifBackward call) {
   Reals grad_v = lanes.read(call.grad_v_final), grad_rate{}, grad_threshold{};
 
   for (Index interval = (in.extent.steps - 1) / kCheckpointInterval; interval >= 0; --interval) {
-    const Index first = interval * kCheckpointInterval, left = in.extent.steps - first;
+    const Index first = opaque(interval * kCheckpointInterval), left = in.extent.steps - first;
     Reals v = interval ? lanes.row(call.checkpoints, interval - 1) : lanes.read(in.v_initial);
     Pack<Stored, Count> x[kCheckpointInterval] = {}, grad_spikes[kCheckpointInterval] = {};
     SPIKING_UNROLLED(i, kCheckpointInterval) {
