@@ -9,7 +9,7 @@ void __syncthreads();
 
 #define __global__
 #define __shared__ static  // Blocks run one after another.
-#define __launch_bounds__(threads)
+#define __launch_bounds__(...)
 #define __uint_as_float(bits) __builtin_bit_cast(float, bits)
 #define __float_as_uint(value) __builtin_bit_cast(unsigned, value)
 #define fabsf __builtin_fabsf

@@ -43,7 +43,8 @@ struct IirThread {
   template <bool Reverse, bool Both = false, class Body>
   SPIKING_INLINE void walk(const Sequence& first, const Sequence& second, Body body) const {
     for (Index done = 0; done < stop - start; done += kPrefetch) {
-      const Index left = stop - start - done, from = Reverse ? stop - 1 - done : start + done;
+      const Index left = stop - start - done,
+                  from = opaque(Reverse ? stop - 1 - done : start + done);
       Values a[kPrefetch], b[kPrefetch] = {};
       SPIKING_UNROLLED(i, kPrefetch) {
         if (i >= left) break;
@@ -120,7 +121,7 @@ struct IirThread {
 };
 
 template <class Stored, int Count, int Columns, int Segments>
-__global__ void __launch_bounds__(Columns* Segments) iir_forward(const IirForward call) {
+__global__ void __launch_bounds__(Columns* Segments, 1) iir_forward(const IirForward call) {
   using Thread = IirThread<Stored, Count, Columns, Segments>;
   using Values = typename Thread::Values;
   const IirInputs& in = call.inputs;
@@ -138,7 +139,7 @@ __global__ void __launch_bounds__(Columns* Segments) iir_forward(const IirForwar
 }
 
 template <class Stored, int Count, int Columns, int Segments, bool Learning>
-__global__ void __launch_bounds__(Columns* Segments) iir_backward(const IirBackward call) {
+__global__ void __launch_bounds__(Columns* Segments, 1) iir_backward(const IirBackward call) {
   using Thread = IirThread<Stored, Count, Columns, Segments>;
   using Values = typename Thread::Values;
   using Real = typename Thread::Real;

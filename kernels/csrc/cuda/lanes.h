@@ -9,6 +9,15 @@
 
 namespace spiking {
 
+// Hides where a step's number comes from. Otherwise the compiler carries an address for each
+// unrolled step around the loop, and runs out of registers.
+SPIKING_INLINE Index opaque(Index value) {
+#if defined(__CUDACC__)
+  asm volatile("" : "+l"(value));
+#endif
+  return value;
+}
+
 // Its alignment makes a copy of it one vector load or store.
 template <class T, int Count>
 struct alignas(sizeof(T) * Count) Pack {

@@ -10,14 +10,6 @@
 
 namespace spiking {
 
-// Otherwise the compiler keeps an address for each step of an interval, and runs out of registers.
-SPIKING_INLINE Index opaque(Index value) {
-#if defined(__CUDACC__)
-  asm volatile("" : "+l"(value));
-#endif
-  return value;
-}
-
 template <class Real, int Count>
 struct Neurons {
   Lif<Real, Real> lane[Count];
