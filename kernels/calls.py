@@ -13,7 +13,7 @@ from torch import Tensor
 
 CHECKPOINT_INTERVAL = 16
 DTYPES = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
-LEAKS = ("none", "tau", "rate")
+LEAKS = ("none", "tau", "rate", "reset_filter")
 SURROGATES = ("sigmoid", "atan", "fast_sigmoid", "triangle", "gaussian")
 
 

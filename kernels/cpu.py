@@ -7,7 +7,7 @@ import torch
 
 from spiking.kernels import calls
 
-OPERATIONS = ("lif", "iir", "norm_lif")
+OPERATIONS = ("lif", "soma", "iir", "norm_lif")
 
 instruction_sets: list[str] = []  # Those that this processor has, the fastest first.
 _load_error = None

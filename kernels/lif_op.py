@@ -83,7 +83,7 @@ class Problem:
             options.sharpness,
             layout.coefficient(self.leak, self.leak_value),
             layout.coefficient(self.threshold, self.threshold_value),
-            layout.coefficient(self.v, options.rest),
+            layout.coefficient(self.v, options.start),
             layout.sequence(self.x),
         )
 

@@ -7,7 +7,8 @@ from torch import Tensor
 
 
 class LifOptions(NamedTuple):
-    leak_kind: str  # "none", "tau" (divide by the leak) or "rate" (multiply by it)
+    # "none", "tau" (divide by the leak), "rate" (multiply by it), or "reset_filter": see calls.h.
+    leak_kind: str
     rest: float
     decay_input: bool
     hard_reset: bool
@@ -16,6 +17,11 @@ class LifOptions(NamedTuple):
     sharpness: float
     time_dim: int
     keep_trace: bool
+
+    @property
+    def start(self) -> float:
+        """The state before the first step, unless one is given."""
+        return 0.0 if self.leak_kind == "reset_filter" else self.rest
 
 
 class Normalisation(NamedTuple):

@@ -29,22 +29,23 @@ class _Spike(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(excess: Tensor, kind: str, sharpness: float) -> Tensor:
-        return (excess >= 0).to(excess.dtype)
+    def forward(excess: Tensor, kind: str, sharpness: float, strict: bool) -> Tensor:
+        return (excess > 0 if strict else excess >= 0).to(excess.dtype)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, str, float], output: Tensor) -> None:
-        excess, ctx.kind, ctx.sharpness = inputs
+    def setup_context(ctx: Any, inputs: tuple[Tensor, str, float, bool], output: Tensor) -> None:
+        excess, ctx.kind, ctx.sharpness, _ = inputs
         ctx.save_for_backward(excess)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        return grad * surrogate_slope(ctx.saved_tensors[0], ctx.kind, ctx.sharpness), None, None
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
+        slope = surrogate_slope(ctx.saved_tensors[0], ctx.kind, ctx.sharpness)
+        return grad * slope, None, None, None
 
 
-def spike(excess: Tensor, kind: str, sharpness: float) -> Tensor:
-    """1 where `excess` >= 0, else 0, with the surrogate's slope as its derivative."""
-    spikes: Tensor = _Spike.apply(excess, kind, sharpness)  # type: ignore[no-untyped-call]
+def spike(excess: Tensor, kind: str, sharpness: float, strict: bool = False) -> Tensor:
+    """1 where `excess` is at least 0, or if `strict` above it. Its derivative is the surrogate."""
+    spikes: Tensor = _Spike.apply(excess, kind, sharpness, strict)  # type: ignore[no-untyped-call]
     return spikes
 
 
@@ -57,19 +58,23 @@ def lif(
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     """Returns the spikes, the last membrane and, if it is kept, the membrane after every step."""
     rest, time_dim = options.rest, options.time_dim
+    filters = options.leak_kind == "reset_filter"
     currents = x.to(state_dtype(x))
-    v = currents.new_full((), rest) if v_initial is None else v_initial
+    v = currents.new_full((), options.start) if v_initial is None else v_initial
     v = v.expand(step_shape(x, time_dim))
     if options.leak_kind == "tau" and not isinstance(leak, Tensor):
         leak = currents.new_full((), leak)  # A GPU would multiply by a number's reciprocal.
     spikes, trace = [], []
     for current in currents.unbind(time_dim):
-        h = _charge(v, current, leak, options)
-        fired = spike(h - threshold, options.surrogate, options.sharpness)
+        h = current - v if filters else _charge(v, current, leak, options)
+        fired = spike(h - threshold, options.surrogate, options.sharpness, strict=filters)
         spikes.append(fired)
         if options.detach_reset:
             fired = fired.detach()
-        v = fired * rest + (1 - fired) * h if options.hard_reset else h - fired * threshold
+        if filters:
+            v = v * leak + fired * rest
+        else:
+            v = fired * rest + (1 - fired) * h if options.hard_reset else h - fired * threshold
         if options.keep_trace:
             trace.append(v)
     membrane = _stack(trace, currents, time_dim) if options.keep_trace else None

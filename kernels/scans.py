@@ -26,6 +26,24 @@ def lif(
     return lif_op.lif(x, *neurons, options, backend)
 
 
+def soma(
+    x: Tensor,
+    r: Tensor | None,
+    tau_r: Tensor | float,
+    threshold: Tensor | float,
+    options: LifOptions,
+    backend: str,
+) -> tuple[Tensor, Tensor]:
+    backend = _backend_for("soma", x, options.time_dim, backend)
+    if r is not None:
+        _check_broadcast("r", r, x, options.time_dim)
+    decay = _decay("tau_r", tau_r, x, options.time_dim)
+    neurons = _neuron_tensors(x, r, decay, threshold, options.time_dim)
+    if backend == "reference":
+        return reference.lif(x, *neurons, options)[:2]
+    return lif_op.lif(x, *neurons, options, backend)[:2]
+
+
 def norm_lif_backend(x: Tensor, time_dim: int, backend: str) -> str | None:
     """The back end for the two functions below, or None if the steps must run one by one."""
     backend = _backend_for("norm_lif", x, time_dim, backend)

@@ -15,6 +15,7 @@ from spiking.kernels.options import LifOptions, Normalisation
 
 _WIDTH = 20
 _LIF = LifOptions("rate", 0.0, True, True, False, "sigmoid", 4.0, time_dim=0, keep_trace=False)
+_SOMA = _LIF._replace(leak_kind="reset_filter", rest=0.5, surrogate="gaussian")
 
 
 def find_fault(
@@ -34,11 +35,13 @@ class _Mismatch(Exception):
     pass
 
 
-def _check_lif(backend: str, device: torch.device, dtype: torch.dtype) -> None:
+def _check_lif(
+    backend: str, device: torch.device, dtype: torch.dtype, options: LifOptions = _LIF
+) -> None:
     # Long enough for one checkpoint. The rest are the membrane, the rate and the threshold.
     shapes = [(19, _WIDTH), (_WIDTH,), (), (_WIDTH,)]
-    fused = partial(lif_op.lif, options=_LIF, backend=backend)
-    _compare(fused, partial(reference.lif, options=_LIF), shapes, device, dtype)
+    fused = partial(lif_op.lif, options=options, backend=backend)
+    _compare(fused, partial(reference.lif, options=options), shapes, device, dtype)
 
 
 def _check_norm_lif(backend: str, device: torch.device, dtype: torch.dtype) -> None:
@@ -96,4 +99,9 @@ def _outputs_and_gradients(function: Callable[..., Any], inputs: list[Tensor]) -
     return [tensor.detach() for tensor in (*outputs, *gradients)]
 
 
-_CHECKS = {"lif": _check_lif, "iir": _check_iir, "norm_lif": _check_norm_lif}
+_CHECKS: dict[str, Callable[[str, torch.device, torch.dtype], None]] = {
+    "lif": _check_lif,
+    "soma": partial(_check_lif, options=_SOMA),
+    "iir": _check_iir,
+    "norm_lif": _check_norm_lif,
+}

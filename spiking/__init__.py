@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from spiking import datasets, experiments, functional, models, surrogate
     from spiking._connections import SpikeConv2d, SpikeLinear
     from spiking._neurons import IF, LIF
+    from spiking._soma import Soma
     from spiking._state import stateful
     from spiking._synapses import IIRSynapse
 
@@ -21,6 +22,7 @@ __all__ = [
     "IF",
     "LIF",
     "IIRSynapse",
+    "Soma",
     "SpikeConv2d",
     "SpikeLinear",
     "datasets",
@@ -35,6 +37,7 @@ _HOMES = {
     "IF": "_neurons",
     "LIF": "_neurons",
     "IIRSynapse": "_synapses",
+    "Soma": "_soma",
     "SpikeConv2d": "_connections",
     "SpikeLinear": "_connections",
     "stateful": "_state",

@@ -1,7 +1,8 @@
-"""Checks on the numbers and tensors that set a layer's dynamics."""
+"""Checks on the arguments of layers and models."""
 
 import math
-from numbers import Real
+from collections.abc import Collection
+from numbers import Integral, Real
 
 import torch
 from torch import Tensor
@@ -27,6 +28,18 @@ def probability(name: str, value: object) -> float:
     return checked
 
 
+def count(name: str, value: object, least: int = 1) -> int:
+    if not isinstance(value, (int, Integral)) or isinstance(value, bool):
+        raise TypeError(f"{name} must be a whole number; got {value!r}")
+    require(int(value) >= least, name, f"be at least {least}", value)
+    return int(value)
+
+
+def choice(name: str, value: str, choices: Collection[str]) -> str:
+    require(value in choices, name, f"be one of {', '.join(choices)}", repr(value))
+    return value
+
+
 def number_or_tensor(name: str, value: object) -> Tensor | float:
     if isinstance(value, Tensor):
         require(value.isfinite(), name, "be finite", value)
@@ -42,10 +55,14 @@ def membrane_tau(value: object) -> Tensor | float:
     return tau
 
 
+def decay_time(name: str, value: object) -> Tensor | float:
+    tau = number_or_tensor(name, value)
+    require(tau > 0, name, "be above 0", tau)
+    return tau
+
+
 def synapse_taus(tau_m: object, tau_s: object) -> tuple[Tensor | float, Tensor | float]:
-    m, s = number_or_tensor("tau_m", tau_m), number_or_tensor("tau_s", tau_s)
-    require(m > 0, "tau_m", "be above 0", m)
-    require(s > 0, "tau_s", "be above 0", s)
+    m, s = decay_time("tau_m", tau_m), decay_time("tau_s", tau_s)
     if isinstance(m, Tensor) and isinstance(s, Tensor):
         sizes = [(m.shape[axis], s.shape[axis]) for axis in range(-min(m.dim(), s.dim()), 0)]
         fits = all(a == b or a == 1 or b == 1 for a, b in sizes)

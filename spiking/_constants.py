@@ -16,14 +16,15 @@ def readable(value: object) -> object:
     return value.cpu() if isinstance(value, Tensor) and not value.is_meta else value
 
 
-def keep_fixed(layer: nn.Module, name: str, value: Tensor | float, learn_flag: str) -> None:
+def keep_fixed(layer: nn.Module, name: str, value: Tensor | float, learn_flag: str | None) -> None:
     """Stores `value` as `fixed_<name>`: a buffer if it is a tensor."""
     if not isinstance(value, Tensor):
         setattr(layer, f"fixed_{name}", float(value))
     elif value.requires_grad:
+        cure = f"pass {learn_flag}=True, or " if learn_flag else ""
         raise ValueError(
-            f"{name} requires a gradient, but the layer would keep it fixed: pass"
-            f" {learn_flag}=True, or use spiking.functional"
+            f"{name} requires a gradient, but the layer would keep it fixed: {cure}use"
+            " spiking.functional"
         )
     else:
         layer.register_buffer(f"fixed_{name}", value.to(_float_dtype(value), copy=True))

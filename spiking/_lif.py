@@ -6,9 +6,10 @@ from torch import Tensor
 
 from spiking import _checks
 from spiking.kernels.options import LifOptions
-from spiking.surrogate import Sigmoid, Surrogate
+from spiking.surrogate import Gaussian, Sigmoid, Surrogate
 
 DEFAULT_SURROGATE = Sigmoid(4.0)
+SOMA_SURROGATE = Gaussian(0.4)
 
 Leak = tuple[str, Tensor | float]
 NO_LEAK: Leak = ("none", 0.0)
@@ -45,3 +46,11 @@ def options(
         time_dim=1 if batch_first else 0,
         keep_trace=bool(keep_trace),
     )
+
+
+def soma_options(
+    reset_size: float, detach_reset: bool, surrogate: Surrogate, batch_first: bool
+) -> LifOptions:
+    size = _checks.number("reset_size", reset_size)
+    _checks.require(size >= 0, "reset_size", "be at least 0", size)
+    return options("reset_filter", size, False, detach_reset, surrogate, batch_first)

@@ -9,7 +9,7 @@ from spiking import _checks, _lif
 from spiking.kernels import scans
 from spiking.surrogate import Surrogate
 
-__all__ = ["iir_synapse", "integrate_and_fire", "lif"]
+__all__ = ["iir_synapse", "integrate_and_fire", "lif", "soma"]
 
 
 def lif(
@@ -58,6 +58,27 @@ def integrate_and_fire(
         kind, v_reset, False, detach_reset, surrogate, batch_first, return_membrane
     )
     return _present(scans.lif(x, v, leak, threshold, options, backend))
+
+
+def soma(
+    x: Tensor,
+    r: Tensor | None = None,
+    *,
+    tau_r: Tensor | float = 4.0,
+    v_threshold: Tensor | float = 0.0,
+    reset_size: float = 0.5,
+    detach_reset: bool = False,
+    surrogate: Surrogate = _lif.SOMA_SURROGATE,
+    batch_first: bool = False,
+    backend: str = "auto",
+) -> tuple[Tensor, Tensor]:
+    """`spiking.Soma`, starting from the reset filter's value `r`, or from 0.
+
+    Returns `(spikes, r)`.
+    """
+    threshold = _checks.number_or_tensor("v_threshold", v_threshold)
+    options = _lif.soma_options(reset_size, detach_reset, surrogate, batch_first)
+    return scans.soma(x, r, _checks.decay_time("tau_r", tau_r), threshold, options, backend)
 
 
 def iir_synapse(

@@ -28,7 +28,9 @@ struct Coefficient {
   double value;
 };
 
-enum class Leak : Index { kNone, kTau, kRate };
+// With kResetFilter the state is what earlier spikes take off the input. `leak` is its decay, and
+// `rest` what a spike adds to it.
+enum class Leak : Index { kNone, kTau, kRate, kResetFilter };
 enum class Surrogate : Index { kSigmoid, kATan, kFastSigmoid, kTriangle, kGaussian };
 
 struct LifVariant {

@@ -12,7 +12,7 @@ from torch.cuda import current_stream
 from spiking.kernels import calls
 from spiking.kernels.gpu import cuda_source, geometry
 
-OPERATIONS = ("lif", "iir")
+OPERATIONS = ("lif", "soma", "iir")
 
 
 class _ForeignStream(NamedTuple):

@@ -10,7 +10,7 @@ from torch import Tensor
 from spiking.kernels import calls
 from spiking.kernels.gpu import geometry
 
-OPERATIONS = ("lif", "iir", "norm_lif")
+OPERATIONS = ("lif", "soma", "iir", "norm_lif")
 
 _OLDEST = (3, 3)
 _REGISTERS = 65536  # Of one NVIDIA multiprocessor.

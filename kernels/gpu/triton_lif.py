@@ -8,7 +8,9 @@ from spiking.kernels.gpu.triton_memory import load_steps, locate, read, store_st
 from spiking.kernels.gpu.triton_norm import normalise, read_norm
 
 INTERVAL = tl.constexpr(calls.CHECKPOINT_INTERVAL)
-NO_LEAK, TAU, RATE = (tl.constexpr(calls.LEAKS.index(name)) for name in ("none", "tau", "rate"))
+NO_LEAK, RATE, RESET_FILTER = (
+    tl.constexpr(calls.LEAKS.index(name)) for name in ("none", "rate", "reset_filter")
+)
 SIGMOID, ATAN, FAST_SIGMOID, TRIANGLE = (
     tl.constexpr(calls.SURROGATES.index(name))
     for name in ("sigmoid", "atan", "fast_sigmoid", "triangle")
@@ -38,18 +40,23 @@ def _run_interval(
     DECAY_INPUT: tl.constexpr,
     HARD_RESET: tl.constexpr,
 ) -> tl.tuple:
-    """For each step: the membrane after the reset and before it, the spike, and dh / d(1 / tau)."""
+    """For each step: the state after it, the membrane, the spike, and what the rate multiplies."""
     after, before, spikes, drives = (), (), (), ()
     for i in tl.static_range(INTERVAL):
         h, spike, drive = v, v, v  # Past the end, nothing reads these.
         if left > i:
-            drive = inputs[i] - (v - rest) if DECAY_INPUT else rest - v
-            if LEAK != NO_LEAK:
-                h += _leaked(drive, leak, LEAK)
-            if LEAK == NO_LEAK or not DECAY_INPUT:
-                h += inputs[i]
-            spike = (h >= threshold).to(h.dtype)
-            v = spike * rest + (1 - spike) * h if HARD_RESET else h - spike * threshold
+            if LEAK == RESET_FILTER:
+                h = inputs[i] - v
+                spike = (h > threshold).to(h.dtype)
+                v = v * leak + spike * rest
+            else:
+                drive = inputs[i] - (v - rest) if DECAY_INPUT else rest - v
+                if LEAK != NO_LEAK:
+                    h += _leaked(drive, leak, LEAK)
+                if LEAK == NO_LEAK or not DECAY_INPUT:
+                    h += inputs[i]
+                spike = (h >= threshold).to(h.dtype)
+                v = spike * rest + (1 - spike) * h if HARD_RESET else h - spike * threshold
         after, before = after + (v,), before + (h,)
         spikes, drives = spikes + (spike,), drives + (drive,)
     return after, before, spikes, drives
@@ -180,19 +187,31 @@ def lif_backward(
                 h, grad_spike = run[1][i], upstream[i]
                 if grad_trace[0] is not None:
                     grad_v += from_trace[i]
-                spike = (h >= thresholds).to(REAL)
-                if not DETACH_RESET:
-                    grad_spike += grad_v * (rests - h if HARD_RESET else -thresholds)
-                grad_excess = grad_spike * _slope(h - thresholds, sharp, SURROGATE)
-                grad_h = grad_excess + (grad_v * (1 - spike) if HARD_RESET else grad_v)
-                if grad_rate is not None:
-                    rate_total += grad_h * run[3][i]
-                    threshold_total -= grad_excess if HARD_RESET else grad_excess + grad_v * spike
-                grad_v, grad_input = grad_h, grad_h
-                if LEAK != NO_LEAK:
-                    lost = _leaked(grad_h, leaks, LEAK)
-                    grad_v = grad_h - lost
-                    grad_input = lost if DECAY_INPUT else grad_h
+                slope = _slope(h - thresholds, sharp, SURROGATE)
+                if LEAK == RESET_FILTER:
+                    if not DETACH_RESET:
+                        grad_spike += grad_v * rests
+                    grad_input = grad_spike * slope
+                    if grad_rate is not None:
+                        rate_total += grad_v * run[3][i]
+                        threshold_total -= grad_input
+                    grad_v = grad_v * leaks - grad_input
+                else:
+                    spike = (h >= thresholds).to(REAL)
+                    if not DETACH_RESET:
+                        grad_spike += grad_v * (rests - h if HARD_RESET else -thresholds)
+                    grad_excess = grad_spike * slope
+                    grad_h = grad_excess + (grad_v * (1 - spike) if HARD_RESET else grad_v)
+                    if grad_rate is not None:
+                        rate_total += grad_h * run[3][i]
+                        threshold_total -= (
+                            grad_excess if HARD_RESET else grad_excess + grad_v * spike
+                        )
+                    grad_v, grad_input = grad_h, grad_h
+                    if LEAK != NO_LEAK:
+                        lost = _leaked(grad_h, leaks, LEAK)
+                        grad_v = grad_h - lost
+                        grad_input = lost if DECAY_INPUT else grad_h
                 if norm[0] is not None:
                     shift_total += grad_input
                     scale_total += grad_input * (inputs[i] - normalised[2])

@@ -56,8 +56,8 @@ def try_examples(fused, pytestconfig):
         else {"triton": 15, "cupy": 30, "cpu": 200}[fused]
     )
 
-    def run(check):
-        @settings(max_examples=count)
+    def run(check, share=1):
+        @settings(max_examples=round(share * count))
         @given(st.data())
         def example(data):
             check(fused, data)
@@ -73,6 +73,33 @@ def test_neurons(try_examples):
 
 def test_synapse(try_examples):
     try_examples(check_synapse)
+
+
+def test_soma(try_examples):
+    try_examples(check_soma, share=0.3)  # It shares its loads, stores and layouts with the neurons.
+
+
+def check_soma(fused, data):
+    (x, step, batch_first), options = data.draw(sequences()), data.draw(neuron_options)
+    threshold = coefficient(data.draw(coefficient_kinds), step, -0.5, 0.5)
+    tau = coefficient(data.draw(coefficient_kinds), step, 0.5, 8.0)
+    r = randn(step, data.draw(layouts), state_dtype(x)) if data.draw(st.booleans()) else None
+    upstream, used = data.draw(layouts), data.draw(used_outputs(2))
+    used = {0, *used} if options["detach_reset"] else used  # Or nothing need have a gradient.
+    shared = {name: options[name] for name in ("detach_reset", "surrogate")}
+    shared |= {"batch_first": batch_first, "reset_size": data.draw(st.sampled_from([0.5, 0.3]))}
+
+    def run(backend):
+        def soma(x, r, tau, threshold):
+            return functional.soma(
+                x, r, tau_r=tau, v_threshold=threshold, backend=backend, **shared
+            )
+
+        return outputs_and_gradients(soma, [x, r, tau, threshold], upstream, used)
+
+    found, expected = run(fused), run("reference")
+    assert_equal(found[0], expected[0])
+    assert_near(found[1], expected[1])
 
 
 def check_neurons(fused, data):

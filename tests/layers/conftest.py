@@ -10,6 +10,7 @@ LAYERS = {
     "LIF": spiking.LIF,
     "LIF-tensors": partial(spiking.LIF, torch.linspace(1, 3, 18), torch.tensor(0.7)),
     "LIF-learned": partial(spiking.LIF, 3.0, 0.7, -0.1, learn_tau=True, learn_threshold=True),
+    "Soma-learned": partial(spiking.Soma, torch.linspace(2, 6, 18), 0.2, learn_tau=True),
     "IIR": spiking.IIRSynapse,
     "IIR-learned": partial(spiking.IIRSynapse, torch.linspace(2, 6, 18), learnable=True),
 }

@@ -21,7 +21,7 @@ def test_chunks_equal_one_call(make_layer, backend, dtype):
 
 
 @pytest.mark.parametrize(
-    "step", [functional.lif, functional.integrate_and_fire, functional.iir_synapse]
+    "step", [functional.lif, functional.integrate_and_fire, functional.soma, functional.iir_synapse]
 )
 def test_functions_continue_from_the_state_they_return(backend, step):
     x = torch.randn(30, 5) + 1

@@ -33,6 +33,8 @@ CASES = {
     "learned iir": (spiking.IIRSynapse(learnable=True), WIDE),
     "long iir": (spiking.IIRSynapse(), LONG),
     "long learned iir": (spiking.IIRSynapse(learnable=True), LONG),
+    "soma": (spiking.Soma(), WIDE),
+    "learned soma": (spiking.Soma(learn_tau=True), WIDE),
 }
 
 

@@ -58,7 +58,7 @@ struct LifScan {
         const Lif<V, Real> lif{in.variant, rest, 0, neurons.leak[i], neurons.threshold[i]};
         const V h = lif.charge(v[i], neurons.template current<Normalised>(i, load(x + at, lanes)));
         const V spike = lif.fire(h);
-        v[i] = lif.reset(h, spike);
+        v[i] = lif.reset(v[i], h, spike);
         store(spikes + at, spike, lanes);
       });
       if (Real* trace = tile.template row<Real>(call.trace, t)) {
@@ -94,7 +94,7 @@ struct LifScan {
         const V h = lif.charge(v[i], input);
         if constexpr (Learning) out.drive[t - first][i] = lif.drive(v[i], input);
         out.h[t - first][i] = h;
-        v[i] = lif.reset(h, lif.fire(h));
+        v[i] = lif.reset(v[i], h, lif.fire(h));
       });
     }
   }
@@ -161,7 +161,7 @@ struct LifScan {
           grad_scale[i] += grad.x * (load(x + at, lanes) - neurons.norm.mean[i]);
         }
         if constexpr (Learning) {
-          grad_rate[i] += grad.h * replayed.drive[slot][i];
+          grad_rate[i] += grad.driven * replayed.drive[slot][i];
           grad_threshold[i] += grad.threshold;
         }
       });

@@ -45,7 +45,7 @@ __global__ void lif_forward(const LifForward call) {
         const auto& lif = neurons.lane[k];
         const Real h = lif.charge(v.lane[k], widen(x[i].lane[k]));
         const Real spike = lif.fire(h);
-        v.lane[k] = lif.reset(h, spike);
+        v.lane[k] = lif.reset(v.lane[k], h, spike);
         narrow(spike, spikes.lane[k]);
       }
       lanes.template at<Stored>(call.spikes, first + i) = spikes;
@@ -85,7 +85,7 @@ __global__ void lif_backward(const LifBackward call) {
         const Real input = widen(x[i].lane[k]);
         drive[i].lane[k] = lif.drive(v.lane[k], input);
         h[i].lane[k] = lif.charge(v.lane[k], input);
-        v.lane[k] = lif.reset(h[i].lane[k], lif.fire(h[i].lane[k]));
+        v.lane[k] = lif.reset(v.lane[k], h[i].lane[k], lif.fire(h[i].lane[k]));
       }
     }
 
@@ -103,7 +103,7 @@ __global__ void lif_backward(const LifBackward call) {
         grad_v.lane[k] = grad.v_before;
         narrow(grad.x, grad_x.lane[k]);
         if constexpr (Learning) {
-          grad_rate.lane[k] += grad.h * drive[i].lane[k];
+          grad_rate.lane[k] += grad.driven * drive[i].lane[k];
           grad_threshold.lane[k] += grad.threshold;
         }
       }
