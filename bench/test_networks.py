@@ -16,7 +16,7 @@ from spiking.experiments.settings import Settings
 from spiking.experiments.training import fit
 from spiking.models import EESCN
 from spiking.models.cnn_rnn import CNNRNN
-from spiking.models.eescn import EESCNRecipe
+from spiking.models.eescn import EESCNRecipe, vote_loss
 
 BATCH, FRAMES = 16, 15
 RECIPE = EESCNRecipe(epochs=10)
@@ -38,7 +38,7 @@ def training(model, frames):
     optimizer = torch.optim.Adam(model.parameters(), lr=0, fused=True)
 
     def step():
-        RECIPE.loss(model(frames), labels).backward()
+        vote_loss(model(frames), labels).backward()
         optimizer.step()
         optimizer.zero_grad()
 
@@ -68,7 +68,7 @@ def assert_rivals_agree(model, frames):
         for network in with_rivals(ours.train(mode)).values():
             parameters = twins.our_parameters(ours) if network is ours else network.parameters()
             votes = network(frames[:2].double())
-            grads = torch.autograd.grad(RECIPE.loss(votes, torch.arange(2)), list(parameters))
+            grads = torch.autograd.grad(vote_loss(votes, torch.arange(2)), list(parameters))
             outcomes.append([tensor.flatten() for tensor in (votes, *grads)])
             for found, expected in zip(outcomes[-1], outcomes[0], strict=True):
                 assert (found - expected).abs().max() <= 1e-8 * expected.abs().max()

@@ -13,12 +13,13 @@ PROGRAM = """
 import json, resource, sys, time
 from pathlib import Path
 from unittest.mock import Mock
-from spiking.experiments import study
+from spiking.experiments import preparation
 from spiking.experiments.settings import Settings, make_recipe
 
 settings = Settings(model="eescn", recipe=make_recipe("eescn"), target="valence")
 started = time.perf_counter()
-table = study.prepare(Path(sys.argv[1]), settings, Mock(reading=iter), Path(sys.argv[2])).table
+data, cache = map(Path, sys.argv[1:])
+table = preparation.prepare(data, settings, Mock(reading=iter), cache).table
 seconds, total = time.perf_counter() - started, float(table.features.sum(dtype="f8"))
 status = Path("/proc/self/status")
 if status.exists():  # On Linux, ru_maxrss starts at the parent's.

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -49,6 +50,17 @@ def open_data(path: Path, choices: Choices) -> Dataset:
     if not found:
         return recordings.read(path, choices)
     return READERS[next(iter(found))].read([path], choices)
+
+
+def identify(path: Path) -> str | None:
+    """The published data set at `path`, without reading it. `open_data` reports what is wrong."""
+    path = path.expanduser()
+    with suppress(OSError, DataError):
+        if not path.is_dir():
+            return next(iter(_recognise([[path]])), None)
+        if not any(each.name.lower() in _MANIFESTS for each in path.iterdir()):
+            return next(iter(_recognise(_walk(path))), None)
+    return None
 
 
 def _open_folder(folder: Path, choices: Choices) -> Dataset:

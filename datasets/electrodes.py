@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from functools import cache
 
 import mne
+import numpy as np
+from numpy.typing import NDArray
 
 GRID_SIZE = 9
 # The customary grid of DEAP and SEED, the nose at the top.
@@ -24,6 +26,8 @@ GRID_CELLS = {
 }
 
 _RENAMED = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
+# SEED has two electrodes over the cerebellum, which the 10-05 system lacks.
+_PLACED_LIKE = {"CB1": "I1", "CB2": "I2"}
 _EARS = {"A1", "A2", "M1", "M2"}
 _PREFIX = re.compile(r"^EEG[\s._:-]*")
 _REFERENCE = re.compile(r"\s*[-_:]\s*(REF|LE|RE|AR|AV|AVG|AVE|CAR|[AM][12]([-+/]?[AM]?2)?)$")
@@ -31,8 +35,15 @@ _NUMBERED = re.compile(r"[A-H]\d+")
 
 
 @cache
+def positions() -> dict[str, NDArray[np.float64]]:
+    """MNE's, in metres, with x to the right, y to the nose and z up."""
+    known = dict(mne.channels.make_standard_montage("colin27_1005").get_positions()["ch_pos"])
+    return known | {name: known[like] for name, like in _PLACED_LIKE.items()}
+
+
+@cache
 def _standard_names() -> dict[str, str]:
-    names = {*mne.channels.make_standard_montage("colin27_1005").ch_names, *GRID_CELLS} - _EARS
+    names = set(positions()) - _EARS
     return {name.upper(): _RENAMED.get(name, name) for name in names}
 
 

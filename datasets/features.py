@@ -1,5 +1,6 @@
 """Signal features. Each is computed from one trial alone, so none can leak between trials."""
 
+import math
 import os
 from concurrent.futures import ThreadPoolExecutor
 from fractions import Fraction
@@ -14,6 +15,8 @@ SFREQ = 128
 BANDS = {"theta": (4, 8), "alpha": (8, 13), "beta": (13, 30), "gamma": (30, 45)}
 
 _FILTER_ORDER = 4
+_PREPROCESSING_BAND = (4, 60)
+_ROUNDING = 1e-9
 # SciPy filters without the interpreter's lock, so threads can share the channels.
 _CHANNELS_AT_ONCE, _MOST_THREADS = 16, 4
 # In squared microvolts, far below any amplifier's noise. It keeps a flat channel finite. It is
@@ -23,8 +26,16 @@ _LEAST_VARIANCE = 1e-6
 _PLAUSIBLE_DEVIATION = (0.05, 5e4)
 
 
+def _ratio(sfreq: float, to: float) -> Fraction:
+    return Fraction(to / sfreq).limit_denominator(10_000)
+
+
+def resampled_length(samples: int, sfreq: float, to: float) -> int:
+    return math.ceil(samples * _ratio(sfreq, to))
+
+
 def resample(signal: Signal, sfreq: float, to: float) -> Signal:
-    ratio = Fraction(to / sfreq).limit_denominator(10_000)
+    ratio = _ratio(sfreq, to)
     # An amplifier's offset would come out of the polyphase filter as a ripple.
     centred = signal - signal.mean(axis=-1, keepdims=True)
     resampled: Signal = dsp.resample_poly(
@@ -38,15 +49,31 @@ def _band_pass(band: tuple[int, int]) -> Signal:
     return np.asarray(dsp.butter(_FILTER_ORDER, band, "bandpass", fs=SFREQ, output="sos"))
 
 
+def _filtered(signal: Signal, band: tuple[int, int]) -> Signal:
+    padding = min(SFREQ, signal.shape[-1] - 1)
+    return np.asarray(dsp.sosfiltfilt(_band_pass(band), signal, padlen=padding))
+
+
+def z_score(values: Signal, axis: int | tuple[int, ...]) -> Signal:
+    """What never varies becomes 0."""
+    centred, deviation = values - values.mean(axis, keepdims=True), values.std(axis, keepdims=True)
+    varies = deviation > _ROUNDING * np.abs(values).max()
+    return np.asarray(np.divide(centred, deviation, np.zeros_like(centred), where=varies))
+
+
+def preprocess(signal: Signal) -> Signal:
+    """The Fractal-SNN paper's, at SFREQ: 4 to 60 Hz, and each channel z-scored."""
+    return z_score(_filtered(signal, _PREPROCESSING_BAND), -1)
+
+
+def least_variance(trial: Trial) -> float:
+    """A floor that keeps logarithms finite. It checks the signal on the way."""
+    return _LEAST_VARIANCE * min(1, check_signal(trial)) ** 2
+
+
 def differential_entropy(trial: Trial, frame_samples: int) -> Signal:
     """[frames, bands, channels]: log(2 pi e variance) / 2, in frames of samples at SFREQ."""
-    highest = max(high for _, high in BANDS.values())
-    if trial.sfreq <= 2 * highest:
-        raise DataError(
-            f"{trial.source} is sampled at {trial.sfreq:g} Hz, too slowly to hold the gamma band:"
-            f" it needs more than {2 * highest} Hz."
-        )
-    least = _LEAST_VARIANCE * min(1, _typical_deviation(trial)) ** 2
+    least = least_variance(trial)
     blocks = np.array_split(trial.signal, -(-len(trial.signal) // _CHANNELS_AT_ONCE))
     measure = partial(_band_variances, sfreq=trial.sfreq, frame_samples=frame_samples)
     with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as threads:
@@ -60,14 +87,20 @@ def _band_variances(signal: Signal, sfreq: float, frame_samples: int) -> Signal:
     frames = samples // frame_samples
     variances = []
     for band in BANDS.values():
-        filtered = dsp.sosfiltfilt(_band_pass(band), signal, padlen=min(SFREQ, samples - 1))
+        filtered = _filtered(signal, band)
         framed = filtered[:, : frames * frame_samples].reshape(channels, frames, frame_samples)
         variances.append(framed.var(axis=-1).T)
     return np.stack(variances, axis=1)
 
 
-def _typical_deviation(trial: Trial) -> float:
-    """Warns of odd amplitudes on the way."""
+def check_signal(trial: Trial) -> float:
+    """Refuses a signal that is too slow or flat, warns of odd ones, and returns its deviation."""
+    highest = max(high for _, high in BANDS.values())
+    if trial.sfreq <= 2 * highest:
+        raise DataError(
+            f"{trial.source} is sampled at {trial.sfreq:g} Hz, too slowly to hold the gamma band:"
+            f" it needs more than {2 * highest} Hz."
+        )
     flat = np.ptp(trial.signal, axis=1) == 0
     if flat.all():
         raise DataError(f"{trial.source} is flat on every electrode: remove it.")

@@ -64,3 +64,28 @@ class WinogradSpread(NamedTuple):
 class WinogradGather(NamedTuple):
     patches: Patches
     points: Tensor
+
+
+class RateLayer(NamedTuple):
+    rows: int
+    columns: int
+    depth: int
+    channels: int
+    row_taps: int = 0
+    column_taps: int = 0
+    row_stride: int = 0
+    row_padding: int = 0
+    column_reach: Tensor | None = None
+    weights: Tensor | None = None
+
+
+class RateNetwork(NamedTuple):
+    layers: Tensor
+    layer_count: int
+    samples: int
+    steps: int
+    kept_steps: int
+    x: Tensor
+    biases: Tensor
+    charges: Tensor
+    counts: Tensor

@@ -1,5 +1,8 @@
 """Networks for EEG. Each takes batch-first input and returns `[batch, n_classes]`."""
 
+from spiking.models.cq import CQNet
 from spiking.models.eescn import EESCN
+from spiking.models.fractal import FractalSNN
+from spiking.models.sfenet import SFENet
 
-__all__ = ["EESCN"]
+__all__ = ["EESCN", "CQNet", "FractalSNN", "SFENet"]

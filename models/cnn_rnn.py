@@ -86,9 +86,4 @@ class CNNRNNRecipe(EESCNRecipe):
     spikes = False
 
     def network(self, n_classes: int, inputs: Inputs, backend: str) -> nn.Module:
-        return CNNRNN(
-            n_classes,
-            width=self.width,
-            conv_dropout=self.conv_dropout,
-            dense_dropout=self.dense_dropout,
-        )
+        return CNNRNN(n_classes, **self._keywords_of(CNNRNN))

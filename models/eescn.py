@@ -1,8 +1,8 @@
 """Xu et al., "EESCN: A novel spiking neural network method for EEG-based emotion recognition"."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -13,7 +13,7 @@ from spiking._normalised import NormalisedLIF
 from spiking.datasets.electrodes import GRID_CELLS, GRID_SIZE
 from spiking.datasets.features import BANDS
 from spiking.kernels.reference import dropout_gain
-from spiking.models.recipe import GradientRecipe, Inputs
+from spiking.models.recipe import EntropyRecipe, GradientRecipe, Inputs, Preset, z_score_frames
 from spiking.surrogate import ATan
 
 _FRAME = (len(BANDS), GRID_SIZE, GRID_SIZE)
@@ -59,6 +59,10 @@ def convolve(conv: nn.Module, maps: Tensor) -> Tensor:
 def vote(voters: Tensor) -> Tensor:
     """From `[B, T, voters]`, the mean of each class's voters."""
     return torch.mean(voters.unflatten(2, (-1, _VOTERS)), dim=(1, 3))
+
+
+def vote_loss(votes: Tensor, labels: Tensor) -> Tensor:
+    return functional.mse_loss(votes, functional.one_hot(labels, votes.shape[1]).to(votes))
 
 
 class _ConvBlock(nn.Module):
@@ -115,11 +119,32 @@ class EESCN(nn.Module):
         return vote(self.voter_neuron(currents))
 
 
+_PRESETS = {
+    "deap": Preset(
+        "DEAP",
+        {"subtract_baseline": True, "scale_frames": True, "balance": True},
+        {"protocol": "segment-kfold-within", "folds": 5, "threshold": 4.0},
+    ),
+    "seed-iv": Preset(
+        "SEED-IV",
+        {"frame_seconds": 1.0, "frames": 12, "scale_frames": True},
+        {"protocol": "seed-iv-16-8-balanced"},
+    ),
+}
+
+
 @dataclass(frozen=True)
-class EESCNRecipe(GradientRecipe):
+class EESCNRecipe(GradientRecipe, EntropyRecipe):
     width: float = 1.0
     conv_dropout: float = 0.25
     dense_dropout: float = 0.5
+    scale_frames: bool = False
+
+    presets: ClassVar[Mapping[str, Preset]] = _PRESETS
+
+    @property
+    def standardised(self) -> bool:
+        return not self.scale_frames
 
     def bands(self, available: Sequence[str]) -> list[str]:
         return list(BANDS) if set(BANDS) <= set(available) else []
@@ -128,21 +153,19 @@ class EESCNRecipe(GradientRecipe):
         return [name for name in available if name in GRID_CELLS]
 
     def network(self, n_classes: int, inputs: Inputs, backend: str) -> nn.Module:
-        return EESCN(
-            n_classes,
-            width=self.width,
-            conv_dropout=self.conv_dropout,
-            dense_dropout=self.dense_dropout,
-            backend=backend,
-        )
+        return EESCN(n_classes, backend=backend, **self._keywords_of(EESCN))
 
     def inputs(self, scaled: Tensor, channels: Sequence[str]) -> Tensor:
         rows, columns = zip(*(GRID_CELLS[name] for name in channels), strict=True)
         frames = scaled.new_zeros(*scaled.shape[:2], *_FRAME)
-        frames[..., list(rows), list(columns)] = scaled
+        frames[..., list(rows), list(columns)] = (
+            z_score_frames(scaled) if self.scale_frames else scaled
+        )
         return frames
 
-    def loss(self, outputs: Tensor, labels: Tensor) -> Tensor:
-        return functional.mse_loss(
-            outputs, functional.one_hot(labels, outputs.shape[1]).to(outputs)
-        )
+    def scores(self, network: Any, inputs: Tensor) -> Tensor:
+        votes: Tensor = network(inputs)
+        return votes
+
+    def loss(self, network: Any, inputs: Tensor, labels: Tensor) -> Tensor:
+        return vote_loss(network(inputs), labels)

@@ -8,11 +8,11 @@ import torch
 from sklearn.linear_model import LogisticRegression
 from torch import Tensor, nn
 
-from spiking.models.recipe import Inputs, SolvedRecipe
+from spiking.models.recipe import EntropyRecipe, Inputs, SolvedRecipe
 
 
 @dataclass(frozen=True)
-class LinearRecipe(SolvedRecipe):
+class LinearRecipe(SolvedRecipe, EntropyRecipe):
     l2: float = 1.0
 
     spikes = False
@@ -30,6 +30,3 @@ class LinearRecipe(SolvedRecipe):
         if len(weight) == 1:  # With two classes, scikit-learn keeps only their difference.
             weight, bias = np.concatenate([0 * weight, weight]), np.append(0, bias)
         network.load_state_dict({"weight": torch.tensor(weight), "bias": torch.tensor(bias)})
-
-    def scores(self, outputs: Tensor) -> Tensor:
-        return outputs.softmax(1)

@@ -3,74 +3,129 @@
 A recipe's fields are its settings. `--set` reaches them, and weight files store them.
 """
 
+import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from typing import Any, ClassVar
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor, nn
+from torch.nn import functional
 
 from spiking import _checks
-from spiking.datasets import Trial, features
+from spiking.datasets import features, stretches
+from spiking.models.cuttings import BandEntropy, Cutting
 
 Segments = NDArray[np.float32]  # [segments, frames, bands, channels]
+Measures = dict[str, Tensor]  # Each has a row for every segment.
+Findings = dict[str, Any]  # Numbers in dictionaries and lists, to be averaged over the folds.
+Number = TypeVar("Number", int, float)
+
+OPTIMIZERS = ("adam", "adamw", "sgd", "adadelta")
+SCHEDULES = ("cosine", "constant", "steps")
+
+
+def one_of(default: str, choices: Sequence[str]) -> str:
+    return field(default=default, metadata={"choices": choices})
+
+
+def at_least(least: float, default: Number) -> Number:
+    """Any other setting that is a number must be above 0."""
+    return field(default=default, metadata={"least": least})
+
+
+def names_in(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def z_score_frames(segments: Tensor) -> Tensor:
+    """Each frame, over its bands and electrodes."""
+    return functional.layer_norm(segments, segments.shape[2:], eps=1e-12)
 
 
 @dataclass(frozen=True)
 class Inputs:
-    """What the last two axes of a model's segments are."""
+    """What the last three axes of a model's segments are."""
 
     channels: list[str]
     bands: list[str]
     features: str | None  # The kind that a data set supplied, if they are not from a signal.
+    frames: int = 0  # 0 until the segments are there.
+
+
+@dataclass(frozen=True)
+class Preset:
+    """A paper's experiment on one data set."""
+
+    dataset: str
+    settings: Mapping[str, Any]
+    flags: Mapping[str, Any]  # Its labels and protocol, as the command's flags.
 
 
 @dataclass(frozen=True)
 class Recipe(ABC):
-    frame_seconds: float = 0.5
-    frames: int = 15
+    part: str = one_of("whole", stretches.KINDS)
+    part_seconds: float = at_least(0, 0.0)
+    without: str = ""
+    balance: bool = False
 
-    spikes: ClassVar[bool] = True
+    presets: ClassVar[Mapping[str, Preset]] = {}
 
     def __post_init__(self) -> None:
-        for field in fields(self):
-            value = _checks.number(field.name, getattr(self, field.name))
-            if field.name.endswith("dropout"):
-                _checks.require(0 <= value < 1, field.name, "be at least 0 and below 1", value)
+        for setting in fields(self):
+            name, value, rules = setting.name, getattr(self, setting.name), setting.metadata
+            if "choices" in rules:
+                _checks.choice(name, value, rules["choices"])
+            elif isinstance(setting.default, str | bool):
+                continue
+            elif name.endswith("dropout"):
+                fits = 0 <= _checks.number(name, value) < 1
+                _checks.require(fits, name, "be at least 0 and below 1", value)
+            elif "least" in rules:
+                fits = _checks.number(name, value) >= rules["least"]
+                _checks.require(fits, name, f"be at least {rules['least']:g}", value)
             else:
-                _checks.positive_number(field.name, value)
-        samples = self.frame_seconds * features.SFREQ
-        rule = f"be two or more whole samples at {features.SFREQ} Hz, such as 0.25 or 1"
-        _checks.require(
-            samples >= 2 and samples % 1 == 0, "frame_seconds", rule, self.frame_seconds
-        )
+                _checks.positive_number(name, value)
+            if name in ("seconds", "frame_seconds"):
+                samples = value * features.SFREQ
+                rule = f"be two or more whole samples at {features.SFREQ} Hz, such as 0.25 or 1"
+                _checks.require(samples >= 2 and samples % 1 == 0, name, rule, value)
+        if self.part_seconds:
+            rule = "be 0 unless a part is chosen, such as part=last"
+            _checks.require(self.part != "whole", "part_seconds", rule, self.part_seconds)
+            rule = f"be 0, or at least one segment's {self.cutting.seconds:g}"
+            _checks.require(
+                self.part_seconds >= self.cutting.seconds, "part_seconds", rule, self.part_seconds
+            )
 
     @property
-    def segment_seconds(self) -> float:
-        return self.frames * self.frame_seconds
+    @abstractmethod
+    def cutting(self) -> Cutting: ...
 
-    def segment_settings(self) -> dict[str, Any]:
-        """All that `segments` depends on. Models that agree in it share their cached features."""
-        return {"kind": "band entropy", "frame_seconds": self.frame_seconds, "frames": self.frames}
+    def _timing(self, seconds: float, **others: Any) -> dict[str, Any]:
+        return others | {"seconds": seconds, "part": self.part, "part_seconds": self.part_seconds}
 
-    def segments(self, trial: Trial) -> NDArray[np.floating]:
-        """The trial's features, cut into segments that do not overlap. There may be none."""
-        supplied, seconds = trial.features, trial.seconds
-        if supplied and (seconds is None or supplied.window_seconds is None):
-            return supplied.values[None]
-        if (seconds or 0) < self.segment_seconds:
-            return np.empty((0, self.frames, len(features.BANDS), len(trial.channels)))
-        if supplied and seconds and supplied.window_seconds:
-            middles = (np.arange(seconds // self.frame_seconds) + 0.5) * self.frame_seconds
-            frames = supplied.values[(middles // supplied.window_seconds).astype(int)]
-        else:
-            frames = features.differential_entropy(
-                trial, round(self.frame_seconds * features.SFREQ)
-            )
-        count = len(frames) // self.frames
-        return np.reshape(frames[: count * self.frames], (count, self.frames, *frames.shape[1:]))
+    def _keywords_of(self, network: type, **others: Any) -> dict[str, Any]:
+        """The settings that have the name of one of the network's keyword-only arguments."""
+        arguments = inspect.signature(network).parameters.values()
+        names = {each.name for each in arguments if each.kind is each.KEYWORD_ONLY}
+        return {name: value for name, value in asdict(self).items() if name in names} | others
+
+    @property
+    def spikes(self) -> bool:
+        return True
+
+    @property
+    def standardised(self) -> bool:
+        """Whether `--normalize` applies. If not, the model scales each trial or frame by itself."""
+        return True
+
+    @property
+    def pretraining_target(self) -> str:
+        """Labels to train on before the study's own, if any."""
+        return ""
 
     def bands(self, available: Sequence[str]) -> list[str]:
         """Those that the network uses; none if it lacks one that it needs."""
@@ -87,9 +142,37 @@ class Recipe(ABC):
     def inputs(self, scaled: Tensor, channels: Sequence[str]) -> Tensor:
         """The network's input for a batch of scaled segments."""
 
-    def scores(self, outputs: Tensor) -> Tensor:
-        """The network's output as a number from 0 to 1 for each class."""
-        return outputs
+    def scores(self, network: Any, inputs: Tensor) -> Tensor:
+        """A number from 0 to 1 for each class."""
+        logits: Tensor = network(inputs)
+        return logits.softmax(1)
+
+    def measure(self, network: Any, inputs: Tensor, labels: Tensor, axes: Inputs) -> Measures:
+        """The `scores` of a test batch, and what `findings` needs. An unknown label is -1."""
+        return {"scores": self.scores(network, inputs)}
+
+    def findings(
+        self, network: Any, measures: Measures, labels: Tensor, classes: Sequence[str]
+    ) -> Findings:
+        """What a fold's test shows beside its accuracy."""
+        return {}
+
+
+@dataclass(frozen=True)
+class EntropyRecipe(Recipe):
+    """A model that reads frames of band entropy."""
+
+    frame_seconds: float = 0.5
+    frames: int = 15
+    subtract_baseline: bool = False
+
+    @property
+    def cutting(self) -> Cutting:
+        return BandEntropy(
+            frame_seconds=self.frame_seconds,
+            subtract_baseline=self.subtract_baseline,
+            **self._timing(self.frames * self.frame_seconds),
+        )
 
 
 @dataclass(frozen=True)
@@ -97,16 +180,25 @@ class SolvedRecipe(Recipe):
     """A model that is fitted in one call."""
 
     @abstractmethod
-    def solve(self, network: nn.Module, inputs: Tensor, labels: Tensor) -> None: ...
+    def solve(self, network: Any, inputs: Tensor, labels: Tensor) -> None: ...
 
 
 @dataclass(frozen=True)
 class GradientRecipe(Recipe):
-    """A model that learns from mini-batches, with Adam and a cosine schedule."""
+    """A model that learns from mini-batches."""
 
     epochs: int = 300
     batch_size: int = 16
     learning_rate: float = 1e-3
+    optimizer: str = one_of("adam", OPTIMIZERS)
+    weight_decay: float = at_least(0, 0.0)
+    schedule: str = one_of("cosine", SCHEDULES)
+    step_epochs: int = 30
+    step_factor: float = 0.1
 
-    @abstractmethod
-    def loss(self, outputs: Tensor, labels: Tensor) -> Tensor: ...
+    def loss(self, network: Any, inputs: Tensor, labels: Tensor) -> Tensor:
+        return functional.cross_entropy(network(inputs), labels)
+
+    def retarget(self, network: Any, n_classes: int) -> None:
+        """Readies a network that was trained on the `pretraining_target` for the study's labels."""
+        raise NotImplementedError

@@ -1,12 +1,18 @@
 """The models that `--model` can name."""
 
 from spiking.models.cnn_rnn import CNNRNNRecipe
+from spiking.models.cq import CQRecipe
 from spiking.models.eescn import EESCNRecipe
+from spiking.models.fractal import FractalRecipe
 from spiking.models.linear import LinearRecipe
 from spiking.models.recipe import Recipe
+from spiking.models.sfenet import SFENetRecipe
 
 RECIPES: dict[str, type[Recipe]] = {
     "eescn": EESCNRecipe,
+    "fractal": FractalRecipe,
+    "cq": CQRecipe,
+    "sfenet": SFENetRecipe,
     "cnn-rnn": CNNRNNRecipe,
     "linear": LinearRecipe,
 }

@@ -11,7 +11,7 @@ if importlib.util.find_spec("spiking.kernels") is None:
     )
 
 if TYPE_CHECKING:
-    from spiking import datasets, experiments, functional, models, surrogate
+    from spiking import conversion, datasets, experiments, functional, models, surrogate
     from spiking._connections import SpikeConv2d, SpikeLinear
     from spiking._neurons import IF, LIF
     from spiking._soma import Soma
@@ -25,6 +25,7 @@ __all__ = [
     "Soma",
     "SpikeConv2d",
     "SpikeLinear",
+    "conversion",
     "datasets",
     "experiments",
     "functional",

@@ -7,15 +7,16 @@ import sys
 import pytest
 
 import spiking
-from spiking import datasets, experiments, functional, models, surrogate
+from spiking import conversion, datasets, experiments, functional, models, surrogate
 
 NAMES = {
-    spiking: "IF IIRSynapse LIF SpikeConv2d SpikeLinear datasets experiments functional models"
-    " stateful surrogate",
+    spiking: "IF IIRSynapse LIF Soma SpikeConv2d SpikeLinear conversion datasets experiments"
+    " functional models stateful surrogate",
+    conversion: "ClampQuantize ConvertedNetwork Simulation convert fold_batch_norm",
     datasets: "DataError DataWarning Trial load",
     experiments: "TrainedModel load_model load_results",
-    functional: "iir_synapse integrate_and_fire lif",
-    models: "EESCN",
+    functional: "iir_synapse integrate_and_fire lif soma",
+    models: "CQNet EESCN FractalSNN SFENet",
     surrogate: "ATan FastSigmoid Gaussian Sigmoid Surrogate Triangle",
 }
 NEURON = "detach_reset=False, surrogate=Sigmoid(alpha=4.0)"
@@ -33,6 +34,20 @@ SIGNATURES = {
     f" {NEURON}, {LAST_WITH_TRACE}",
     functional.iir_synapse: f"x, state=None, *, tau_m=4.0, tau_s=1.0, {LAST}",
     models.EESCN: "n_classes=2, *, width=1.0, conv_dropout=0.25, dense_dropout=0.5, backend='auto'",
+    spiking.Soma: "tau_r=4.0, v_threshold=0.0, reset_size=0.5, *, detach_reset=False,"
+    f" surrogate=Gaussian(sigma=0.4), learn_tau=False, {LAST}",
+    conversion.ClampQuantize: "levels=0, *, round_up=False",
+    conversion.convert: "cnn, steps=80, *, calibration=None, backend='auto'",
+    conversion.fold_batch_norm: "cnn",
+    models.CQNet: "n_classes=2, rows=32, columns=32, *, widths=(16, 32, 32), hidden=128, levels=80,"
+    " round_up=False, dropout=0.1, backend='auto'",
+    models.FractalSNN: "n_electrodes, n_features, n_classes=2, *, depth=3, heads=4,"
+    " attention='features', hidden=512, block='fractal', path=0, drop_path='inverted',"
+    " path_dropout=0.15, tau_m=4.0, tau_s=1.0, tau_r=4.0, v_threshold=0.0, reset_size=0.5,"
+    " learn_filters=False, backend='auto'",
+    models.SFENet: "channels, n_frames, n_classes=2, *, n_bands=1, branches=('left', 'right', 'up',"
+    " 'down', 'full'), interpolation='bicubic', vote='majority', hidden=512, dropout=0.5,"
+    " spiking=False, backend='auto'",
     datasets.load: "path, target=None, *, threshold=None, features=None",
     experiments.load_model: "path, *, backend='auto'",
     experiments.load_results: "run",

@@ -55,16 +55,23 @@ def demo(out: Out = None) -> None:
 @app.command()
 def train(
     data: Data,
-    model: Annotated[str, Option(metavar="NAME", help="eescn, cnn-rnn or linear.")] = "eescn",
+    model: Annotated[
+        str, Option(metavar="NAME", help="eescn, fractal, cq, sfenet, cnn-rnn or linear.")
+    ] = "eescn",
+    preset: Annotated[
+        str | None,
+        Option(metavar="NAME", help="A paper's settings, labels and protocol, such as deap."),
+    ] = None,
     out: Out = None,
     protocol: Annotated[
-        str,
+        str | None,
         Option(
             metavar="NAME",
-            help="loso, subject-kfold, subject-holdout or trial-kfold; the leaky segment-kfold or"
-            " segment-kfold-within; seed-9-6, seed-iv-16-8, seed-iv-16-8-balanced or mped-21-7.",
+            help="loso (the default), subject-kfold, subject-holdout or trial-kfold; the leaky"
+            " segment-kfold or segment-kfold-within; seed-9-6, seed-iv-16-8, seed-iv-16-8-balanced"
+            " or mped-21-7.",
         ),
-    ] = "loso",
+    ] = None,
     folds: Annotated[
         int | None, Option(metavar="K", help="For k-fold; a hold-out tests on 1/K. Default: 5.")
     ] = None,
@@ -74,7 +81,7 @@ def train(
     target: Target = None,
     threshold: Threshold = None,
     features: Features = None,
-    epochs: Annotated[int | None, Option(metavar="N", help="Default: the paper's.")] = None,
+    epochs: Annotated[int | None, Option(metavar="N", help="Default: the model's.")] = None,
     normalize: Annotated[
         str,
         Option(
@@ -98,25 +105,26 @@ def train(
 ) -> None:
     """Cross-validate a model over the people in a set of recordings."""
     from spiking.command import actions
-    from spiking.experiments.settings import Settings, make_recipe
+    from spiking.datasets.discovery import identify
+    from spiking.experiments.settings import make_settings
 
+    people = None if test_subjects is None else [name.strip() for name in test_subjects.split(",")]
+    flags = {
+        "protocol": protocol,
+        "folds": folds,
+        "test_subjects": people,
+        "target": target,
+        "threshold": threshold,
+        "features": features,
+        "normalize": normalize,
+        "seed": seed,
+        "device": device,
+        "backend": backend,
+        "refit": refit,
+    }
     with actions.plain_errors():
-        settings = Settings(
-            model=model,
-            recipe=make_recipe(model, assignments or [], epochs),
-            protocol=protocol,
-            folds=folds,
-            test_subjects=None
-            if test_subjects is None
-            else [name.strip() for name in test_subjects.split(",")],
-            target=target,
-            threshold=threshold,
-            features=features,
-            normalize=normalize,
-            seed=seed,
-            device=device,
-            backend=backend,
-            refit=refit,
+        settings = make_settings(
+            model, preset, assignments or [], epochs, flags, lambda: identify(data)
         )
         actions.train(data, settings, out)
 

@@ -13,7 +13,7 @@ from spiking.command import inspection
 from spiking.command.display import Display
 from spiking.datasets import DataError, simulated
 from spiking.datasets.collection import Choices
-from spiking.experiments import cache, results, study
+from spiking.experiments import cache, preparation, results, study
 from spiking.experiments.settings import Settings, SettingsError, make_recipe
 from spiking.experiments.training import DivergedError
 
@@ -43,7 +43,7 @@ def train(
     results.check_free(out)
     folder = None if simulated_as else cache.default_folder()  # Those files will not come again.
     with Display() as display:
-        prepared = study.prepare(data, settings, display, folder, simulated_as)
+        prepared = preparation.prepare(data, settings, display, folder, simulated_as)
         display.introduce(prepared)
         summary = study.run(prepared, out, display)
     display.conclude(summary, out)

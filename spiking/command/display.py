@@ -12,9 +12,9 @@ from rich.table import Column, Table
 
 from spiking.datasets.collection import Part
 from spiking.datasets.trial import listed
-from spiking.experiments import report
+from spiking.experiments import findings, report
+from spiking.experiments.preparation import Study
 from spiking.experiments.results import REPORT, Results
-from spiking.experiments.study import Study
 
 
 class Display:
@@ -94,6 +94,8 @@ class Display:
         if results["leaky"]:
             self._say(report.LEAK_WARNING, "bold red")
         self._say(f"{results['data']}: {report.describe_method(results)}")
+        for line in findings.describe(results["findings"]):
+            self._say(line)
         self._say(f"Report: {folder / REPORT}")
 
     def _say(self, message: str, style: str | None = None) -> None:

@@ -24,7 +24,8 @@ from spiking.datasets.collection import Part
 from spiking.datasets.trial import DataError, collected_notes, warn
 from spiking.experiments.files import write_atomically
 from spiking.experiments.pieces import Facts, Piece, cut
-from spiking.models.recipe import Recipe, Segments
+from spiking.models.cuttings import Cutting
+from spiking.models.recipe import Segments
 
 FORMAT = 1  # Raise it whenever a reader or a feature comes to give other values.
 VARIABLE = "SPIKING_CACHE"
@@ -39,15 +40,15 @@ def default_folder() -> Path | None:
     return Path(chosen).expanduser() if chosen else platformdirs.user_cache_path("spiking-eeg")
 
 
-def pieces_of(part: Part, recipe: Recipe, folder: Path | None) -> list[Piece]:
+def pieces_of(part: Part, cutting: Cutting, folder: Path | None) -> list[Piece]:
     """With the same warnings, whether they are computed or found."""
-    key = [FORMAT, _versions(), str(part.file.resolve()), part.identity, recipe.segment_settings()]
+    key = [FORMAT, _versions(), str(part.file.resolve()), part.identity, repr(cutting)]
     entry = folder / f"{_digest(key)}.safetensors" if folder else None
     found = _open(entry, part) if entry else None
     if found is None:
         before = _stamps([part.file])  # If it changes while it is read, the entry must be stale.
         with collected_notes() as notes:
-            pieces = [cut(part.read(index), recipe) for index in range(part.count())]
+            pieces = [cut(part.read(index), cutting) for index in range(part.count())]
         if entry and _store(entry, pieces, notes, before, part):
             found = _open(entry, part)  # So that the arrays can leave memory.
         found = found or (pieces, notes)

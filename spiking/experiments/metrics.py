@@ -34,8 +34,16 @@ def pooled(table: pd.DataFrame, classes: list[str]) -> dict[str, Any]:
     """Metrics over all test segments together: a single person may lack a class."""
     pair = table.label.to_numpy(), table.prediction.to_numpy()
     tested = sorted(set(table.label))
+    confusion = metrics.confusion_matrix(*pair, labels=classes)
+
+    def right_of(totals: Any) -> dict[str, float | None]:
+        triples = zip(classes, confusion.diagonal(), totals, strict=True)
+        return {name: float(right / total) if total else None for name, right, total in triples}
+
     return {
         "balanced_accuracy": float(metrics.recall_score(*pair, labels=tested, average="macro")),
         "macro_f1": float(metrics.f1_score(*pair, labels=tested, average="macro", zero_division=0)),
-        "confusion": metrics.confusion_matrix(*pair, labels=classes).tolist(),
+        "confusion": confusion.tolist(),
+        "sensitivity": right_of(confusion.sum(axis=1)),
+        "positive_predictivity": right_of(confusion.sum(axis=0)),
     }

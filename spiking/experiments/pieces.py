@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spiking.datasets.features import BANDS
 from spiking.datasets.trial import DataError, Trial
-from spiking.models.recipe import Recipe, Segments
+from spiking.models.cuttings import Cutting
+from spiking.models.recipe import Segments
 
 
 @dataclass(frozen=True)
@@ -37,12 +37,11 @@ class Piece:
     overlap: str | None = None
 
 
-def cut(trial: Trial, recipe: Recipe) -> Piece:
+def cut(trial: Trial, cutting: Cutting) -> Piece:
     supplied = trial.features
     values = trial.signal if supplied is None else supplied.values
-    bands = list(BANDS if supplied is None else supplied.bands)
     with np.errstate(over="ignore", invalid="ignore"):
-        segments = np.ascontiguousarray(recipe.segments(trial), np.float32)
+        segments = np.ascontiguousarray(cutting.cut(trial), np.float32)
     if not np.isfinite(segments).all():
         raise DataError(f"{trial.source} has values too large to compute with: check its units.")
     facts = Facts(
@@ -53,7 +52,7 @@ def cut(trial: Trial, recipe: Recipe) -> Piece:
         source=trial.source,
         channels=list(trial.channels),
         dropped=list(trial.dropped),
-        bands=bands,
+        bands=cutting.bands(trial),
         features=supplied.kind if supplied else None,
         sfreq=trial.sfreq,
         seconds=trial.seconds,

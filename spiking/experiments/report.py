@@ -7,14 +7,13 @@ from typing import Any
 
 import jinja2
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from spiking.experiments import findings, pictures
 from spiking.experiments.files import write_atomically
 from spiking.experiments.protocols import PROTOCOLS
 from spiking.experiments.results import FORMAT, REPORT, Results
 from spiking.experiments.settings import NORMALIZATIONS
 
-_BLUE, _ORANGE, _GREY = "#0072b2", "#d55e00", "#666666"
 LEAK_WARNING = (
     "LEAKY: pieces of one trial are in both training and test, so this accuracy is too high, and"
     " says nothing about new trials or new people."
@@ -25,6 +24,7 @@ def contestants(results: Results) -> dict[str, dict[str, Any]]:
     """The model and its baselines, each with its accuracy and interval."""
     return {
         results["settings"]["model"]: results,
+        **({"its CNN": results["cnn"]} if "cnn" in results else {}),
         "linear baseline": results["baselines"]["linear"],
         "majority class": results["baselines"]["majority"],
     }
@@ -34,9 +34,11 @@ def describe_method(results: Results) -> str:
     settings = results["settings"]
     count = len(results["folds"])
     supplied = f" ({results['features']}, as supplied)" if results["features"] else ""
+    scaled = "" if results["standardised"] else "The model scales each trial by itself. "
+    scaled += "The baseline's features" if scaled else "Features"
     return (
         f"{count} fold{'s' * (count > 1)}: {PROTOCOLS[settings['protocol']].description}."
-        f" The labels are {results['labels']}. Features{supplied} are scaled"
+        f" The labels are {results['labels']}. {scaled}{supplied} are scaled"
         f" {NORMALIZATIONS[settings['normalize']]}."
     )
 
@@ -48,7 +50,7 @@ def save_report(folder: Path, results: Results) -> None:
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
     )
-    environment.filters["percent"] = "{:.1%}".format
+    environment.filters["percent"] = lambda share: "none" if share is None else f"{share:.1%}"
     page = environment.get_template("report.html.jinja").render(
         results,
         format=FORMAT,
@@ -59,43 +61,17 @@ def save_report(folder: Path, results: Results) -> None:
             set(f["test_subjects"]).isdisjoint(f["train_subjects"]) for f in results["folds"]
         ),
         one_person=len({name for f in results["folds"] for name in f["test_subjects"]}) == 1,
-        accuracy_plot=_accuracy_plot(results),
-        loss_plot=_loss_plot(results) if results["folds"][0]["train_loss"] else None,
+        accuracy_plot=_embedded(pictures.accuracy_by_fold(results)),
+        loss_plot=_embedded(pictures.losses(results))
+        if results["folds"][0]["train_loss"]
+        else None,
+        found=findings.describe(results["findings"]),
+        own_plots=[(text, _embedded(figure)) for text, figure in pictures.of_findings(results)],
     )
     write_atomically(folder / REPORT, page.encode(errors="replace"))
 
 
-def _accuracy_plot(results: Results) -> str:
-    figure = Figure((8, 3), layout="constrained")
-    axes, folds = figure.subplots(), results["folds"]
-    numbers = [fold["fold"] for fold in folds]
-    name = results["settings"]["model"]
-    axes.bar(numbers, [fold["accuracy"] for fold in folds], color=_BLUE, label=name)
-    for key, marker, colour, label in (
-        ("linear_accuracy", "o", _ORANGE, "linear baseline"),
-        ("majority_accuracy", "_", "black", "majority class"),
-    ):
-        axes.plot(numbers, [fold[key] for fold in folds], marker, color=colour, label=label, ms=8)
-    axes.set(xlabel="Fold", ylabel="Test accuracy", ylim=(0, 1.04))
-    axes.yaxis.set_major_formatter(PercentFormatter(1))
-    figure.legend(loc="outside upper center", ncols=3, frameon=False)
-    return _embedded(figure)
-
-
-def _loss_plot(results: Results) -> str:
-    figure = Figure((8, 2.6), layout="constrained")
-    axes = figure.subplots()
-    for fold in results["folds"]:
-        losses = fold["train_loss"]
-        axes.plot(range(1, len(losses) + 1), losses, ".-", color=_GREY, alpha=0.6, linewidth=1)
-    axes.set(xlabel="Epoch", ylabel="Training loss", ylim=(0, None))
-    return _embedded(figure)
-
-
 def _embedded(figure: Figure) -> str:
-    axes = figure.axes[0]
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.spines[["top", "right"]].set_visible(False)
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=150)
     return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -34,11 +35,23 @@ def check_free(folder: Path) -> None:
                 f"--out {folder} already holds a run, which will not be overwritten. Choose another"
                 " folder, or delete that one."
             )
-        nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+        nearest = _nearest(folder)
     except OSError as error:
         raise SettingsError(f"--out {folder} cannot be used: {error.strerror}.") from error
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise SettingsError(f"--out {folder}: {nearest} is not a folder that you can write to.")
+
+
+def check_room(folder: Path, weight_bytes: int) -> None:
+    if weight_bytes > (free := shutil.disk_usage(_nearest(folder)).free):
+        raise SettingsError(
+            f"--out {folder}: the folds' weights will take {weight_bytes / 1e9:,.1f} GB, and"
+            f" {free / 1e9:,.1f} GB are free. Choose another disk, fewer folds or a smaller model."
+        )
+
+
+def _nearest(folder: Path) -> Path:
+    return next(path for path in (folder, *folder.absolute().parents) if path.exists())
 
 
 def claim(folder: Path) -> None:

@@ -9,13 +9,16 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import torch
 from numpy.typing import NDArray
 from scipy.cluster.hierarchy import DisjointSet
+from torch import Tensor
 
+from spiking.datasets.electrodes import standard_name
 from spiking.datasets.trial import DataError, Trial, listed, warn
 from spiking.experiments.pieces import Facts, Piece, cut
 from spiking.experiments.scaling import Scaler
-from spiking.models.recipe import Inputs, Recipe, Segments
+from spiking.models.recipe import Inputs, Recipe, Segments, names_in
 
 _COLUMNS = ["subject", "session", "trial", "segment", "label"]
 
@@ -29,6 +32,7 @@ class SegmentTable:
     groups: NDArray[np.intp]
     # Each person's own, from all their segments, so that a fold's share of them does not matter.
     personal_scaler: Callable[[str], Scaler]
+    first_labels: NDArray[np.object_] | None = None  # To train on before the rows' own.
 
     @property
     def channels(self) -> list[str]:
@@ -36,7 +40,14 @@ class SegmentTable:
 
     def take(self, indices: NDArray[np.intp]) -> "SegmentTable":
         features, rows = np.asarray(self.features[indices]), self.rows.iloc[indices]
-        return replace(self, features=features, rows=rows, groups=self.groups[indices])
+        first = None if self.first_labels is None else self.first_labels[indices]
+        return replace(
+            self, features=features, rows=rows, groups=self.groups[indices], first_labels=first
+        )
+
+    def read_by(self, recipe: Recipe, scaler: Scaler | None) -> Tensor:
+        """Scaled, unless the model sees to that itself."""
+        return torch.from_numpy(self.scaled(scaler) if recipe.standardised else self.features)
 
     def scaled(self, scaler: Scaler | None) -> Segments:
         """Applies `scaler`. Without one, scales each person by their own."""
@@ -50,7 +61,7 @@ class SegmentTable:
 
 def tabulate(trials: Iterable[Trial], recipe: Recipe, needed: Inputs | None = None) -> SegmentTable:
     """Reads one trial at a time. Every trial must offer what is `needed`, if that is given."""
-    return assemble([cut(trial, recipe) for trial in trials], recipe, needed)
+    return assemble([cut(trial, recipe.cutting) for trial in trials], recipe, needed)
 
 
 def assemble(
@@ -76,7 +87,7 @@ def assemble(
         place = facts.subject, facts.session, facts.index
         rows += [(*place, number, facts.label) for number in range(len(chosen))]
     assert features is not None
-    table = pd.DataFrame(rows, columns=_COLUMNS)
+    table, inputs = pd.DataFrame(rows, columns=_COLUMNS), replace(inputs, frames=features.shape[1])
     personal_scaler = cache(partial(_scaler_of, features, table.subject.to_numpy()))
     return SegmentTable(features, inputs, table, np.repeat(groups, counts), personal_scaler)
 
@@ -89,13 +100,13 @@ def long_enough(pieces: Sequence[Piece], recipe: Recipe) -> list[Piece]:
     kept = [piece for piece in pieces if piece.facts.segments]
     if not kept:
         raise DataError(
-            f"No trial is as long as one segment, {recipe.segment_seconds:g} s. Shorten the"
-            " segments with --set frames=N."
+            f"No trial is as long as one segment, {recipe.cutting.seconds:g} s. Shorten the"
+            f" segments with --set {'frames' if hasattr(recipe, 'frames') else 'seconds'}=N."
         )
     for facts in (piece.facts for piece in pieces if not piece.facts.segments):
         warn(
             f"Left out {facts.source}: it lasts {facts.seconds:g} s, and one segment takes"
-            f" {recipe.segment_seconds:g} s."
+            f" {recipe.cutting.seconds:g} s."
         )
     return kept
 
@@ -127,6 +138,11 @@ def choose_inputs(trials: Sequence[Facts], recipe: Recipe) -> Inputs:
             )
     if left_out := sorted({name for facts in trials for name in facts.channels} - set(shared)):
         warn(f"Dropped electrodes that some recordings lack: {listed(left_out)}.")
+    if unwanted := [standard_name(name) or name for name in names_in(recipe.without)]:
+        if unknown := [name for name in unwanted if name not in shared]:
+            raise DataError(f"--set without: there is no {unknown[0]} among {listed(shared)}.")
+        if not (shared := [name for name in shared if name not in unwanted]):
+            raise DataError("--set without leaves no electrode.")
     bands, used = recipe.bands(trials[0].bands), recipe.electrodes(shared)
     if not bands:
         raise DataError(

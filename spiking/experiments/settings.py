@@ -1,6 +1,6 @@
 """The choices that define a study, checked before any data is read."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -16,6 +16,12 @@ NORMALIZATIONS = {
     "train": "by each fold's training data",
     "subject": "per person, by their own unlabelled recordings (the test person's too)",
 }
+_PARSERS: dict[type, tuple[Callable[[Any], Any], str]] = {
+    int: (int, "a whole number"),
+    float: (float, "a number"),
+    bool: (lambda text: {"true": True, "false": False}[str.lower(text)], "true or false"),
+    str: (str.strip, "its value"),
+}
 
 
 class SettingsError(ValueError):
@@ -26,6 +32,7 @@ class SettingsError(ValueError):
 class Settings:
     model: str
     recipe: Recipe
+    preset: str | None = None
     protocol: str = "loso"
     folds: int | None = None
     test_subjects: list[str] | None = None
@@ -80,8 +87,30 @@ class Settings:
             raise SettingsError(f"--backend {self.backend}: {error}") from error
 
 
-def make_recipe(model: str, assignments: Sequence[str] = (), epochs: int | None = None) -> Recipe:
-    """The model's default recipe, changed by each KEY=VALUE."""
+def make_settings(
+    model: str,
+    preset: str | None,
+    assignments: Sequence[str],
+    epochs: int | None,
+    flags: Mapping[str, Any],
+    identify_data: Callable[[], str | None],
+) -> Settings:
+    """`flags` that are not None outrank the preset's, which hold for its own data set alone."""
+    recipe = make_recipe(model, assignments, epochs, preset)
+    given = {name: value for name, value in flags.items() if value is not None}
+    if preset is not None and (paper := recipe.presets[preset]).dataset == identify_data():
+        own_split = given.get("protocol", paper.flags["protocol"]) != paper.flags["protocol"]
+        given = {k: v for k, v in paper.flags.items() if not (own_split and k == "folds")} | given
+    return Settings(model=model, recipe=recipe, preset=preset, **given)
+
+
+def make_recipe(
+    model: str,
+    assignments: Sequence[str] = (),
+    epochs: int | None = None,
+    preset: str | None = None,
+) -> Recipe:
+    """The model's default recipe, or its preset, changed by each KEY=VALUE."""
     _check_choice("--model", model, RECIPES)
     if epochs is not None and epochs < 1:
         raise SettingsError(f"--epochs must be at least 1; got {epochs}.")
@@ -89,20 +118,32 @@ def make_recipe(model: str, assignments: Sequence[str] = (), epochs: int | None 
     # So that one command line serves every model, those without epochs ignore the flag.
     values: dict[str, Any] = {"epochs": epochs} if epochs is not None and "epochs" in kinds else {}
     for assignment in assignments:
-        key, _, text = (part.strip() for part in assignment.partition("="))
+        key, equals, text = (part.strip() for part in assignment.partition("="))
         if key not in kinds:
             raise SettingsError(f"--set {assignment}: {model}'s settings are {', '.join(kinds)}.")
         if key in values:
             raise SettingsError(f"--set {assignment}: {key} is given twice. Keep one.")
+        parse, wanted = _PARSERS[kinds[key]]
         try:
-            values[key] = kinds[key](text)
-        except ValueError:
-            wanted = "a whole number" if kinds[key] is int else "a number"
+            values[key] = parse(text if equals else None)
+        except (ValueError, TypeError, KeyError):
             raise SettingsError(f"--set {assignment}: write {key}= and then {wanted}.") from None
+    values = {**_preset_settings(model, preset), **values}
     try:
         return RECIPES[model](**values)
     except ValueError as error:
         raise SettingsError(f"--set: {error}.") from error
+
+
+def _preset_settings(model: str, preset: str | None) -> Mapping[str, Any]:
+    presets = RECIPES[model].presets
+    if preset is None or preset in presets:
+        return {} if preset is None else presets[preset].settings
+    others = [name for name, recipe in RECIPES.items() if preset in recipe.presets]
+    raise SettingsError(
+        f"--preset {preset}: {model}'s presets are {', '.join(presets) or 'none'}."
+        + f" For that one, use --model {' or '.join(others)}." * bool(others)
+    )
 
 
 def _check_choice(flag: str, value: str, choices: Collection[str]) -> None:

@@ -1,9 +1,8 @@
-"""One study from start to end: everything that can be refused first, then the training."""
+"""Runs a prepared study: trains and tests each fold, and stores the results."""
 
 import platform
 import time
-from collections.abc import Iterable, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from importlib import metadata
 from pathlib import Path
 from typing import Any, Protocol
@@ -11,24 +10,19 @@ from typing import Any, Protocol
 import pandas as pd
 import torch
 
-from spiking.datasets.collection import Dataset, Part
-from spiking.datasets.discovery import open_data
-from spiking.datasets.trial import UNKNOWN_SUBJECT, collected_notes, warn
-from spiking.experiments import cache, metrics, report, results, training
-from spiking.experiments.protocols import LEAKY_FALLBACK, PROTOCOLS
-from spiking.experiments.segments import SegmentTable, assemble
-from spiking.experiments.settings import Settings, SettingsError
-from spiking.experiments.splits import Fold, split, subjects_of
-from spiking.experiments.trained import classify
+from spiking.experiments import findings, metrics, report, results, training
+from spiking.experiments.preparation import Study
+from spiking.experiments.splits import Fold, subjects_of
+from spiking.experiments.trained import classify, examine
 from spiking.experiments.weights import save_model
 from spiking.models.linear import LinearRecipe
+from spiking.models.recipe import Findings
 
 _REFIT_FOLD = 0
 _PACKAGES = ("spiking-eeg", "torch", "numpy", "scipy", "mne", "scikit-learn")
 
 
 class Observer(Protocol):
-    def reading(self, parts: Sequence[Part]) -> Iterable[Part]: ...
     def note(self, message: str) -> None: ...
     def start(self, steps: int) -> None: ...
     def start_fit(self, title: str, steps: int) -> None: ...
@@ -36,60 +30,28 @@ class Observer(Protocol):
     def finish_fold(self, record: dict[str, Any]) -> None: ...
 
 
-@dataclass(frozen=True)
-class Study:
-    data: str  # How the results name the data.
-    labels: str
-    settings: Settings
-    backend: str | None
-    table: SegmentTable
-    folds: list[Fold]
-    notes: list[str]
-
-
-def prepare(
-    path: Path, settings: Settings, observer: Observer, folder: Path | None, name: str | None = None
-) -> Study:
-    """Raises DataError or SettingsError for what the user must change. `folder` is the cache."""
-    backend = settings.running_backend()
-    notes: list[str] = []
-    try:
-        with collected_notes() as notes:
-            data = open_data(path, settings.choices)
-            _check_defined_for(data, settings.protocol)
-            parts = observer.reading(data.parts)
-            pieces = [
-                each for part in parts for each in cache.pieces_of(part, settings.recipe, folder)
-            ]
-            table = assemble(pieces, settings.recipe, folder=folder)
-            settings = _possible(settings, table.rows)
-            folds = split(table.rows, table.groups, settings)
-            if settings.normalize == "subject":
-                _warn_of_single_classes(table.rows)
-    finally:
-        for note in notes:
-            observer.note(note)
-    return Study(name or str(data.location), data.labels, settings, backend, table, folds, notes)
-
-
 def run(study: Study, folder: Path, observer: Observer) -> results.Results:
     settings, table = study.settings, study.table
-    sizes = [len(fold.train) for fold in study.folds] + [len(table.rows)] * settings.refit
-    steps = [training.count_steps(settings.recipe, size) for size in sizes]
+    trained_on = [table.rows.iloc[fold.train] for fold in study.folds] + [
+        table.rows
+    ] * settings.refit
+    steps = [training.count_steps(settings.recipe, rows) for rows in trained_on]
+    results.check_room(folder, len(trained_on) * study.weight_bytes)
     results.claim(folder)
     observer.start(sum(steps))
-    records, predictions = [], []
+    records, predictions, found = [], [], []
     try:
         for fold in study.folds:
             observer.start_fit(f"Fold {fold.number} of {len(study.folds)}", steps[fold.number - 1])
-            record, predicted = _run_fold(study, fold, folder, observer)
+            record, predicted, own = _run_fold(study, fold, folder, observer)
             observer.finish_fold(record)
             records.append(record)
             predictions.append(predicted)
+            found.append(own)
     finally:
         results.release_if_unused(folder)
     together = pd.concat(predictions).assign(leaky=settings.leaky)
-    summary = _summarize(study, records, together)
+    summary = _summarize(study, records, together) | {"findings": findings.average(found)}
     if ties := metrics.count_ties(together, summary["classes"]):
         note = (
             f"In {ties} of {len(together)} test segments the best scores were equal, and the first"
@@ -108,22 +70,23 @@ def run(study: Study, folder: Path, observer: Observer) -> results.Results:
 
 def _run_fold(
     study: Study, fold: Fold, folder: Path, observer: Observer
-) -> tuple[dict[str, Any], pd.DataFrame]:
+) -> tuple[dict[str, Any], pd.DataFrame, Findings]:
     started = time.perf_counter()
     settings, rows = study.settings, study.table.rows
     train, test = study.table.take(fold.train), study.table.take(fold.test)
     model, losses = training.fit(train, settings, fold.number, observer.step)
     weights = f"{results.WEIGHTS}/fold-{fold.number:02}.safetensors"
     save_model(model, folder / weights)
-    predicted = classify(model, test)
-    baseline, _ = training.fit(
-        train, replace(settings, model="linear", recipe=LinearRecipe()), fold.number
-    )
+    predicted, found = examine(model, test)
+    linear = replace(settings, model="linear", recipe=LinearRecipe(), preset=None)
+    baseline, _ = training.fit(study.baseline.take(fold.train), linear, fold.number)
     # A class that this fold did not train on gets no score.
     scores = [f"score_{name}" for name in sorted(set(rows.label))]
-    predicted = predicted.reindex(columns=[*rows.columns, "prediction", *scores], fill_value=0.0)
+    columns = [*rows.columns, "prediction", *scores]
+    columns += [name for name in predicted.columns if name not in columns]
+    predicted = predicted.reindex(columns=columns, fill_value=0.0)
     predicted.insert(0, "fold", fold.number)
-    predicted["linear_prediction"] = classify(baseline, test).prediction
+    predicted["linear_prediction"] = classify(baseline, study.baseline.take(fold.test)).prediction
     predicted["majority"] = _commonest_class(pd.concat([train.rows, test.rows]))
     record = {
         "fold": fold.number,
@@ -138,13 +101,19 @@ def _run_fold(
         "seconds": round(time.perf_counter() - started, 2),
         "weights": weights,
     }
-    return record, predicted
+    if "cnn_prediction" in predicted:
+        record["cnn_accuracy"] = metrics.accuracy(predicted.label, predicted.cnn_prediction)
+    return record, predicted, found
 
 
 def _summarize(study: Study, records: list[dict[str, Any]], table: pd.DataFrame) -> results.Results:
     classes = sorted(set(study.table.rows.label))
     settings = asdict(study.settings)
     settings["model_settings"] = settings.pop("recipe")
+    twin = {}
+    if "cnn_prediction" in table:
+        own = table.assign(prediction=table.cnn_prediction)
+        twin["cnn"] = metrics.summarize(own, own.prediction) | metrics.pooled(own, classes)
     return {
         **metrics.summarize(table, table.prediction),
         "leaky": study.settings.leaky,
@@ -155,11 +124,14 @@ def _summarize(study: Study, records: list[dict[str, Any]], table: pd.DataFrame)
             "majority": metrics.summarize(table, table.majority),
         },
         **metrics.pooled(table, classes),
+        **twin,
         "data": study.data,
         "labels": study.labels,
         "features": study.table.inputs.features,
         "classes": classes,
         "channels": study.table.channels,
+        "bands": study.table.inputs.bands,
+        "standardised": study.settings.recipe.standardised,
         "notes": list(study.notes),
         "settings": settings,
         "threads": torch.get_num_threads(),
@@ -171,30 +143,3 @@ def _summarize(study: Study, records: list[dict[str, Any]], table: pd.DataFrame)
 def _commonest_class(rows: pd.DataFrame) -> str:
     """Of both sides: if each person has one class, the training side's own can score 0."""
     return str(rows.label.mode().iloc[0])
-
-
-def _check_defined_for(data: Dataset, protocol: str) -> None:
-    if (only := PROTOCOLS[protocol].dataset) not in (None, data.name):
-        raise SettingsError(
-            f"--protocol {protocol} names trials of {only}, and this is {data.name}. Within each"
-            " person, use --protocol trial-kfold."
-        )
-
-
-def _possible(settings: Settings, rows: pd.DataFrame) -> Settings:
-    if settings.protocol == LEAKY_FALLBACK or (rows.subject != UNKNOWN_SUBJECT).any():
-        return settings
-    warn(
-        f"{settings.protocol} is impossible, since the data name neither people nor trials. The"
-        f" rows are split at random instead, as by --protocol {LEAKY_FALLBACK}, which is leaky."
-    )
-    return replace(settings, protocol=LEAKY_FALLBACK, test_subjects=None)
-
-
-def _warn_of_single_classes(rows: pd.DataFrame) -> None:
-    counts = rows.groupby("subject", sort=False).label.nunique()
-    if len(single := counts.index[counts == 1]):
-        warn(
-            "--normalize subject removes the class's effect from people who have only one class:"
-            f" {', '.join(single)}."
-        )

@@ -26,7 +26,7 @@ def survey(
         data = open_data(path, choices)
         for part in reading(data.parts):
             try:
-                pieces += cache.pieces_of(part, recipe, folder)
+                pieces += cache.pieces_of(part, recipe.cutting, folder)
             except DataError as error:
                 errors.append(str(error))
         trials = [piece.facts for piece in pieces]

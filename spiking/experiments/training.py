@@ -2,11 +2,16 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
-from torch import Tensor, nn
+from numpy.typing import ArrayLike
+from torch import Tensor, nn, optim
+from torch.optim import lr_scheduler
 
+from spiking.experiments.protocols import Indices
 from spiking.experiments.scaling import Scaler
 from spiking.experiments.segments import SegmentTable
 from spiking.experiments.settings import Settings
@@ -18,10 +23,20 @@ class DivergedError(ArithmeticError):
     """Training produced weights that are not numbers."""
 
 
-def count_steps(recipe: Recipe, segments: int) -> int:
-    if isinstance(recipe, GradientRecipe):
-        return recipe.epochs * math.ceil(segments / recipe.batch_size)
-    return 1
+def count_steps(recipe: Recipe, rows: pd.DataFrame) -> int:
+    if not isinstance(recipe, GradientRecipe):
+        return 1
+    segments = len(_balanced(rows, 0)) if recipe.balance else len(rows)
+    stages = 2 if recipe.pretraining_target else 1
+    return stages * recipe.epochs * math.ceil(segments / recipe.batch_size)
+
+
+def _balanced(rows: pd.DataFrame, seed: int) -> Indices:
+    """Of each person, as many random segments of each of their classes as their rarest has."""
+    shuffled = rows.reset_index(drop=True).sample(frac=1, random_state=seed)
+    classes = shuffled.groupby(["subject", "label"])
+    rarest = classes.label.transform("size").groupby(shuffled.subject).transform("min")
+    return np.sort(shuffled.index[classes.cumcount() < rarest])
 
 
 def fit(
@@ -29,26 +44,34 @@ def fit(
 ) -> tuple[TrainedModel, list[float]]:
     """Returns the model after its last epoch, and each epoch's mean loss."""
     recipe, subjects = settings.recipe, table.rows.subject
-    classes, codes = np.unique(table.rows.label.to_numpy(), return_inverse=True)
-    scaler = Scaler.fit(table.features) if settings.normalize == "train" else None
-    scaled = torch.from_numpy(table.scaled(scaler))
-    labels = torch.from_numpy(codes).long()
-
     # Each fold has a seed of its own, so that its result does not depend on the folds before it.
-    torch.manual_seed(int(np.random.SeedSequence([settings.seed, fold]).generate_state(1)[0]))
+    seed = int(np.random.SeedSequence([settings.seed, fold]).generate_state(1)[0])
+    torch.manual_seed(seed)
     torch.backends.cudnn.deterministic = True
-    network = recipe.network(len(classes), table.inputs, settings.backend).to(settings.device)
+    if recipe.balance:
+        table = table.take(_balanced(table.rows, seed))
+    pooled = settings.normalize == "train" and recipe.standardised
+    scaler = Scaler.fit(table.features) if pooled else None
+    scaled = table.read_by(recipe, scaler)
+    classes, labels = _encoded(table.rows.label)
+    first_classes, first_labels = _encoded(
+        table.rows.label if table.first_labels is None else table.first_labels
+    )
+    network = recipe.network(len(first_classes), table.inputs, settings.backend).to(settings.device)
     losses = []
     if isinstance(recipe, SolvedRecipe):
         recipe.solve(network, recipe.inputs(scaled, table.channels), labels)
         on_step()
     elif isinstance(recipe, GradientRecipe):
-        losses = _descend(network, recipe, scaled, labels, table.channels, on_step)
+        if table.first_labels is not None:
+            losses = _descend(network, recipe, scaled, first_labels, table.channels, on_step)
+            recipe.retarget(network, len(classes))
+        losses += _descend(network, recipe, scaled, labels, table.channels, on_step)
     people = list(subjects.unique())
     model = TrainedModel(
         settings.model,
         network.eval(),
-        list(classes),
+        classes,
         people,
         table.inputs,
         recipe,
@@ -56,6 +79,30 @@ def fit(
         settings.leaky,
     )
     return model, losses
+
+
+def _encoded(labels: ArrayLike) -> tuple[list[str], Tensor]:
+    classes, codes = np.unique(np.asarray(labels, object), return_inverse=True)
+    return list(classes), torch.from_numpy(codes).long()
+
+
+def _optimizer(network: nn.Module, recipe: GradientRecipe) -> optim.Optimizer:
+    kinds: dict[str, Any] = {"adam": optim.Adam, "adamw": optim.AdamW, "sgd": optim.SGD}
+    options: dict[str, Any] = {"lr": recipe.learning_rate, "weight_decay": recipe.weight_decay}
+    if recipe.optimizer == "adadelta":
+        return optim.Adadelta(network.parameters(), **options)
+    fused = next(network.parameters()).device.type in ("cpu", "cuda")
+    optimizer: optim.Optimizer = kinds[recipe.optimizer](
+        network.parameters(), fused=fused, **options
+    )
+    return optimizer
+
+
+def _schedule(optimizer: optim.Optimizer, recipe: GradientRecipe) -> lr_scheduler.LRScheduler:
+    if recipe.schedule == "cosine":
+        return lr_scheduler.CosineAnnealingLR(optimizer, recipe.epochs)
+    factor = recipe.step_factor if recipe.schedule == "steps" else 1.0
+    return lr_scheduler.StepLR(optimizer, recipe.step_epochs, factor)
 
 
 def _descend(
@@ -67,9 +114,8 @@ def _descend(
     on_step: Callable[[], None],
 ) -> list[float]:
     device = next(network.parameters()).device
-    fused = device.type in ("cpu", "cuda")
-    optimizer = torch.optim.Adam(network.parameters(), recipe.learning_rate, fused=fused)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, recipe.epochs)
+    optimizer = _optimizer(network, recipe)
+    schedule = _schedule(optimizer, recipe)
 
     def batches() -> Iterator[tuple[Tensor, Tensor]]:
         for batch in torch.randperm(len(labels)).split(recipe.batch_size):
@@ -79,7 +125,7 @@ def _descend(
     for epoch in range(1, recipe.epochs + 1):
         total = torch.zeros((), device=device)
         for inputs, targets in batches():
-            loss = recipe.loss(network(inputs), targets)
+            loss = recipe.loss(network, inputs, targets)
             loss.backward()
             optimizer.step()
             optimizer.zero_grad()
@@ -94,5 +140,5 @@ def _descend(
             )
     # After a short run the running variances are still near their start, 1: far too large for
     # sparse spikes, and enough to silence the network.
-    torch.optim.swa_utils.update_bn(batches(), network)
+    optim.swa_utils.update_bn(batches(), network)
     return losses

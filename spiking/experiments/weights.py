@@ -32,7 +32,11 @@ def save_model(model: TrainedModel, path: Path) -> None:
         "format": FORMAT,
         "model": model.name,
         "settings": asdict(model._recipe),
-        "normalize": "subject" if model._scaler is None else "train",
+        "normalize": "train"
+        if model._scaler
+        else "subject"
+        if model._recipe.standardised
+        else None,
         "classes": model.classes,
         **asdict(model._inputs),
         "leaky": model._leaky,
@@ -54,7 +58,8 @@ def load_model(path: str | PathLike[str], *, backend: str = "auto") -> TrainedMo
     check_format(path, header.get("format"), FORMAT)
     try:
         name, classes = header["model"], header["classes"]
-        inputs = Inputs(header["channels"], header.get("bands", [*BANDS]), header.get("features"))
+        bands, frames = header.get("bands", [*BANDS]), header.get("frames", 0)
+        inputs = Inputs(header["channels"], bands, header.get("features"), frames)
         recipe = RECIPES[name](**header["settings"])
         scaler = None
         if header["normalize"] == "train":

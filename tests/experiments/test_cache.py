@@ -34,7 +34,9 @@ def build(data, recipe=RECIPE, **choices):
 
     def cached():
         parts = open_data(data, Choices(**choices)).parts
-        pieces = [piece for part in parts for piece in cache.pieces_of(part, recipe, folder)]
+        pieces = [
+            piece for part in parts for piece in cache.pieces_of(part, recipe.cutting, folder)
+        ]
         return assemble(pieces, recipe, folder=folder)
 
     with mock.patch.object(

@@ -9,7 +9,7 @@ from torch.utils.checkpoint import checkpoint
 
 import spiking
 from spiking.models import EESCN
-from spiking.models.eescn import EESCNRecipe
+from spiking.models.eescn import EESCNRecipe, vote_loss
 
 
 def test_has_the_papers_layers():
@@ -37,7 +37,7 @@ def frames(batch=3, steps=15):
 def loss_and_gradients(network, inputs, parameters):
     torch.manual_seed(1)
     votes = network(inputs)
-    loss = EESCNRecipe().loss(votes, torch.arange(len(inputs)) % 2)
+    loss = vote_loss(votes, torch.arange(len(inputs)) % 2)
     found = [votes, loss, *torch.autograd.grad(loss, list(parameters))]
     assert all(tensor.abs().sum() > 0 for tensor in found)
     return [tensor.detach().flatten() for tensor in found]

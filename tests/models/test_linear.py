@@ -19,4 +19,4 @@ def test_scores_are_scikit_learns_probabilities(n_classes):
     recipe.solve(network, inputs, labels)
     means = segments.double().numpy().mean(axis=1).reshape(60, 8)
     expected = LogisticRegression(C=10).fit(means, labels).predict_proba(means)
-    np.testing.assert_allclose(recipe.scores(network(inputs)).detach(), expected, atol=1e-4)
+    np.testing.assert_allclose(recipe.scores(network, inputs).detach(), expected, atol=1e-4)

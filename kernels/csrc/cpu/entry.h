@@ -38,6 +38,7 @@ struct Kernels {
   void (*event_weight_gradient)(const EventWeightGradient&, Dtype, int threads);
   void (*winograd_spread)(const WinogradSpread&, Dtype, int threads);
   void (*winograd_gather)(const WinogradGather&, Dtype, int threads);
+  void (*rate_network)(const RateNetwork&, Dtype, int threads);
 };
 
 extern const Kernels kBaseline, kAvx2, kAvx512;

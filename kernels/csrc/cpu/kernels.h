@@ -9,6 +9,7 @@
 #include "iir_scan.h"
 #include "lif_scan.h"
 #include "norm_scan.h"
+#include "rate_network.h"
 #include "winograd.h"
 
 namespace spiking {
@@ -48,6 +49,7 @@ const Kernels SPIKING_KERNELS = {
     run_in_full_precision<Events, EventWeightGradient>,
     run_in_full_precision<Winograd, WinogradSpread>,
     run_in_full_precision<Winograd, WinogradGather>,
+    RateNetworkRunner::run,
 };
 
 }  // namespace spiking

@@ -91,4 +91,5 @@ PYBIND11_MODULE(_cpu, module) {
   bind(module, "event_weight_gradient", &Kernels::event_weight_gradient);
   bind(module, "winograd_spread", &Kernels::winograd_spread);
   bind(module, "winograd_gather", &Kernels::winograd_gather);
+  bind(module, "rate_network", &Kernels::rate_network);
 }

@@ -58,4 +58,30 @@ struct WinogradGather {
   const void* points;  // [25, patches, channels]
 };
 
+// The columns that an input's column reaches. Their taps are stored in the same order.
+struct Reach {
+  Index first, count, first_tap;
+};
+
+// Neurons, [rows, columns, depth], and the synapses that lead to them.
+struct RateLayer {
+  Index rows, columns, depth;
+  Index channels;  // The depth is this, rounded up to whole vectors with neurons that never fire.
+  Index row_taps, column_taps, row_stride, row_padding;
+  const Reach* column_reach;  // For each column of the layer before.
+  // [blocks, row_taps, in_channels, 80], where the blocks cut up [column_taps, depth]. Null for
+  // average pooling.
+  const float* weights;
+};
+
+// The first layer has no synapses, and the last does not fire.
+struct RateNetwork {
+  const RateLayer* layers;
+  Index layer_count, samples, steps, kept_steps;
+  const float* x;       // [samples, the first layer's neurons]: their constant input.
+  const float* biases;  // For each neuron of the other layers.
+  float* charges;       // [kept_steps, samples, the last layer's neurons]
+  float* counts;        // [samples, all neurons]: their spikes are added.
+};
+
 }  // namespace spiking

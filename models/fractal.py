@@ -1,0 +1,272 @@
+"""Li et al., "Fractal Spiking Neural Network Scheme for EEG-Based Emotion Recognition"."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from spiking import IIRSynapse, Soma, _checks
+from spiking.datasets import spectra
+from spiking.models import cuttings, fractal_block
+from spiking.models.fractal_block import DROP_PATHS, DropPath
+from spiking.models.recipe import (
+    OPTIMIZERS,
+    Findings,
+    GradientRecipe,
+    Inputs,
+    Measures,
+    Preset,
+    at_least,
+    one_of,
+)
+
+_ATTENTIONS = ("features", "electrodes")
+_BLOCKS = ("fractal", "iir", "cnn", "lstm", "bilstm")
+_DEEPEST = 12  # It has 2,047 somas.
+
+
+class _Attention(nn.Module):
+    """Equations 1 and 2 on `[batch, electrodes, features]`. All electrodes share the weights."""
+
+    def __init__(self, features: int, heads: int, over: str) -> None:
+        super().__init__()
+        rule = f"divide the {features} features of an electrode"
+        _checks.require(features % heads == 0, "heads", rule, heads)
+        size, self.over = features // heads, over
+        self.projections = nn.Parameter(torch.empty(3, heads, size, size))
+        nn.init.uniform_(self.projections, -(size**-0.5), size**-0.5)
+        self.output = nn.Linear(features, features, bias=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        _, heads, size, _ = self.projections.shape
+        parts = torch.einsum("behi,phoi->pbheo", x.unflatten(2, (heads, size)), self.projections)
+        shape = parts.shape[1:]
+        if self.over == "features":  # Each feature is a token of one number.
+            parts = parts.reshape(3, len(x), heads * x.shape[1], size, 1)
+        query, key, value = parts
+        mixed = functional.scaled_dot_product_attention(query, key, value, scale=size**-0.5)
+        attended: Tensor = self.output(mixed.reshape(shape).transpose(1, 2).flatten(2))
+        return attended
+
+
+class FractalSNN(nn.Module):
+    """`[B, n_electrodes, n_features]` in, and logits out.
+
+    The neurons step through the electrodes, so their order matters. `heads=0` leaves attention
+    out. `path` keeps one of the block's `depth` paths alone, from 1 for the longest.
+    """
+
+    def __init__(
+        self,
+        n_electrodes: int,
+        n_features: int,
+        n_classes: int = 2,
+        *,
+        depth: int = 3,
+        heads: int = 4,
+        attention: str = "features",
+        hidden: int = 512,
+        block: str = "fractal",
+        path: int = 0,
+        drop_path: str = "inverted",
+        path_dropout: float = 0.15,
+        tau_m: float = 4.0,
+        tau_s: float = 1.0,
+        tau_r: float = 4.0,
+        v_threshold: float = 0.0,
+        reset_size: float = 0.5,
+        learn_filters: bool = False,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__()
+        self.shape = _checks.count("n_electrodes", n_electrodes), n_features
+        for name, size in ("n_features", n_features), ("n_classes", n_classes), ("hidden", hidden):
+            _checks.count(name, size)
+        _checks.require(
+            _checks.count("depth", depth) <= _DEEPEST, "depth", f"be at most {_DEEPEST}", depth
+        )
+        _checks.require(_checks.count("path", path, 0) <= depth, "path", "be at most depth", path)
+        _checks.require(not path or block == "fractal", "path", "be 0 for other blocks", path)
+        _checks.choice("attention", attention, _ATTENTIONS)
+        _checks.synapse_taus(tau_m, tau_s)
+
+        def axon() -> nn.Module:
+            if not learn_filters:
+                return IIRSynapse(tau_m, tau_s, backend=backend)
+            slow, fast = (torch.full((n_features,), float(tau)) for tau in (tau_m, tau_s))
+            return IIRSynapse(slow, fast, learnable=True, backend=backend)
+
+        def soma(neurons: int = n_features) -> nn.Module:
+            neuron = Soma(tau_r, v_threshold, reset_size, backend=backend)
+            return nn.Sequential(nn.Linear(n_features, neurons, bias=False), neuron)
+
+        join = partial(DropPath, path_dropout, drop_path)
+        blocks: dict[str, fractal_block.Maker] = {
+            "fractal": partial(fractal_block.chain, 2 ** (depth - path), axon, soma)
+            if path
+            else partial(fractal_block.fractal, depth, axon, soma, join),
+            "iir": partial(fractal_block.chain, 2, axon, soma),
+            "cnn": partial(fractal_block.Convolution, n_features),
+            "lstm": partial(fractal_block.Memory, n_features, bidirectional=False),
+            "bilstm": partial(fractal_block.Memory, n_features, bidirectional=True),
+        }
+        attends = _checks.count("heads", heads, 0)
+        self.attention = _Attention(n_features, heads, attention) if attends else nn.Identity()
+        self.block = blocks[_checks.choice("block", block, _BLOCKS)]()
+        self.head = nn.Sequential(
+            soma(hidden),
+            nn.Linear(hidden, 2 * hidden),
+            nn.LeakyReLU(),
+            nn.Linear(2 * hidden, n_classes),
+        )
+        self.electrodes = nn.Linear(n_electrodes, 1, bias=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        if x.shape[1:] != self.shape:
+            raise ValueError(
+                f"x must have shape [B, {self.shape[0]}, {self.shape[1]}]; got {tuple(x.shape)}"
+            )
+        logits = self.head(self.block(self.attention(x).transpose(0, 1).contiguous()))
+        return torch.squeeze(self.electrodes(logits.permute(1, 2, 0)), 2)
+
+    def saliency(self, x: Tensor, classes: Tensor, n_bands: int = 1) -> Tensor:
+        """`[B, n_bands, n_electrodes]`: how strongly each sample's class depends on its input.
+
+        That is the mean size, over a band's features, of the gradient of the class's logit less the
+        mean logit. Each sample's largest value is 1. Call `eval` first.
+        """
+        rule = f"divide the {self.shape[1]} features"
+        _checks.require(n_bands >= 1 and self.shape[1] % n_bands == 0, "n_bands", rule, n_bands)
+        with torch.enable_grad():
+            logits = self(x := x.detach().requires_grad_())
+            evidence = logits.gather(1, classes[:, None]).sum() - logits.mean(1).sum()
+            (gradient,) = torch.autograd.grad(evidence, x)
+        maps = gradient.abs().unflatten(2, (n_bands, -1)).mean(3).transpose(1, 2)
+        return functional.normalize(maps.flatten(1), math.inf, eps=1e-30).view_as(maps)
+
+
+def _preset(dataset: str, flags: Mapping[str, Any], **settings: Any) -> Preset:
+    shared = {"epochs": 100, "schedule": "constant", "hidden": 512, "depth": 3}
+    shared |= {"optimizer": "adamw", "learning_rate": 1e-4, "weight_decay": 1e-2}
+    return Preset(dataset, shared | settings, flags)
+
+
+_LAST_MINUTE: dict[str, Any] = {"part": "last", "seconds": 60.0, "preprocess": True}
+_SUPPLIED: dict[str, Any] = {"depth": 2, "heads": 5, "hidden": 500}
+# The paper's middle rating is high, and ours is low.
+_DEAP = {"protocol": "trial-kfold", "folds": 10, "threshold": 4.999}
+_DREAMER = {"protocol": "trial-kfold", "folds": 9, "threshold": 2.5}
+_SEED_IV = {"protocol": "seed-iv-16-8", "features": "de_LDS"}
+_PRESETS = {
+    "dreamer": _preset("DREAMER", _DREAMER, **_LAST_MINUTE, input="psd", heads=1),
+    "dreamer-dominance": _preset(
+        "DREAMER", _DREAMER | {"target": "dominance"}, **_LAST_MINUTE, input="psd", heads=4
+    ),
+    "deap": _preset(
+        "DEAP",
+        _DEAP,
+        **_LAST_MINUTE,
+        input="eeg",
+        heads=1,
+        attention="electrodes",
+        optimizer="sgd",
+        learning_rate=2e-4,
+        weight_decay=1e-4,
+    ),
+    "deap-de": _preset("DEAP", _DEAP, **_LAST_MINUTE, depth=2, heads=4, weight_decay=1e-4),
+    "seed-iv": _preset("SEED-IV", _SEED_IV, **_SUPPLIED, windows=100, optimizer="adam"),
+    "seed-iv-adamw": _preset(
+        "SEED-IV", _SEED_IV, **_SUPPLIED, windows=100, learning_rate=2e-3, weight_decay=1e-3
+    ),
+    "mped": _preset("MPED", {"protocol": "mped-21-7", "features": "PSD"}, **_SUPPLIED, windows=120),
+}
+
+
+@dataclass(frozen=True)
+class FractalRecipe(GradientRecipe):
+    epochs: int = 30
+    optimizer: str = one_of("adamw", OPTIMIZERS)
+    weight_decay: float = at_least(0, 1e-2)
+    input: str = one_of("de", ("de", "psd", "eeg", "spikes"))
+    seconds: float = 7.5
+    preprocess: bool = False
+    windows: int = at_least(0, 0)
+    depth: int = 3
+    heads: int = at_least(-1, -1)  # -1 for one a band.
+    attention: str = one_of("features", _ATTENTIONS)
+    hidden: int = 512
+    block: str = one_of("fractal", _BLOCKS)
+    path: int = at_least(0, 0)
+    drop_path: str = one_of("inverted", DROP_PATHS)
+    path_dropout: float = 0.15
+    tau_m: float = 4.0
+    tau_s: float = 1.0
+    tau_r: float = 4.0
+    v_threshold: float = at_least(-math.inf, 0.0)
+    reset_size: float = at_least(0, 0.5)
+    learn_filters: bool = False
+
+    presets: ClassVar[Mapping[str, Preset]] = _PRESETS
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self._reads_samples:
+            rule = "be 0 unless input is de or psd"
+            _checks.require(not self.windows, "windows", rule, self.windows)
+        else:
+            rule = f"be at least one window, {spectra.WINDOW_SECONDS:g}"
+            _checks.require(self.seconds >= spectra.WINDOW_SECONDS, "seconds", rule, self.seconds)
+
+    @property
+    def _reads_samples(self) -> bool:
+        return self.input in ("eeg", "spikes")
+
+    @property
+    def cutting(self) -> cuttings.Cutting:
+        timing = self._timing(self.seconds)
+        if self.windows:
+            return cuttings.WholeTrial(windows=self.windows, **timing)
+        if self._reads_samples:
+            return cuttings.Samples(preprocess=True, **timing)
+        entropy = self.input == "de"
+        return cuttings.BandWindows(entropy=entropy, preprocess=self.preprocess, **timing)
+
+    @property
+    def standardised(self) -> bool:
+        return not self.windows and not self._reads_samples
+
+    def network(self, n_classes: int, inputs: Inputs, backend: str) -> nn.Module:
+        heads = len(inputs.bands) if self.heads < 0 else self.heads
+        return FractalSNN(
+            len(inputs.channels),
+            inputs.frames * len(inputs.bands),
+            n_classes,
+            backend=backend,
+            **self._keywords_of(FractalSNN, heads=heads),
+        )
+
+    def inputs(self, scaled: Tensor, channels: Sequence[str]) -> Tensor:
+        x = scaled.permute(0, 3, 2, 1).flatten(2)  # Each electrode's bands, one after the other.
+        return _temporal_contrast(x) if self.input == "spikes" else x
+
+    def measure(self, network: Any, inputs: Tensor, labels: Tensor, axes: Inputs) -> Measures:
+        maps = network.saliency(inputs, labels.clamp(min=0), len(axes.bands))
+        return super().measure(network, inputs, labels, axes) | {"saliency": maps}
+
+    def findings(
+        self, network: Any, measures: Measures, labels: Tensor, classes: Sequence[str]
+    ) -> Findings:
+        maps = {name: measures["saliency"][labels == code] for code, name in enumerate(classes)}
+        return {"saliency": {name: own.mean(0).tolist() for name, own in maps.items() if len(own)}}
+
+
+def _temporal_contrast(x: Tensor) -> Tensor:
+    """+1 or -1 where the signal's step is unusually large for this segment and electrode."""
+    steps = x.diff(prepend=x[..., :1])
+    threshold = steps.abs().mean(-1, keepdim=True) + steps.abs().std(-1, keepdim=True) / 2
+    return steps.sign() * (steps.abs() > threshold)

@@ -1,0 +1,27 @@
+"""The activation that an integrate-and-fire neuron's rate can equal."""
+
+from torch import Tensor, nn
+
+from spiking import _checks
+
+
+class ClampQuantize(nn.Module):
+    """Clamps to 0..1, and rounds down to a multiple of 1 / `levels`, or with `round_up` up.
+
+    The gradient is the clamp's: it passes straight through the rounding. `levels=0` only clamps.
+    """
+
+    def __init__(self, levels: int = 0, *, round_up: bool = False) -> None:
+        super().__init__()
+        self.levels, self.round_up = _checks.count("levels", levels, 0), round_up
+
+    def forward(self, x: Tensor) -> Tensor:
+        clamped = x.clamp(0, 1)
+        if not self.levels:
+            return clamped
+        scaled = clamped.detach() * self.levels
+        rounded = (scaled.ceil_() if self.round_up else scaled.floor_()).div_(self.levels)
+        return rounded + (clamped - clamped.detach()) if clamped.requires_grad else rounded
+
+    def extra_repr(self) -> str:
+        return f"levels={self.levels}" + ", round_up=True" * self.round_up

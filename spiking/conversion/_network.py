@@ -1,0 +1,113 @@
+"""Runs a converted network: in one kernel, or else layer by layer and a few steps at a time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from spiking import IF, _checks, stateful
+from spiking.conversion import _fused
+from spiking.conversion._fold import WEIGHTED
+from spiking.kernels import rate_network
+
+# Of the largest layer in one chunk. A processor's should stay in its cache.
+_CPU_CHUNK_VALUES, _GPU_CHUNK_VALUES = 2**21, 2**26
+_FEWEST_STEPS = 8  # In a chunk, so that carrying the membranes over costs little.
+
+_Counts = dict[nn.Module, Tensor]  # For a layer, the spikes at each of its inputs.
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """What `ConvertedNetwork.simulate` returns."""
+
+    outputs: Tensor  # [steps, batch, ...]: what the network would give if it stopped at each step.
+    additions: Tensor  # [batch]: one for each synapse that a spike crossed.
+    multiply_adds: int  # Of the CNN, for one input.
+
+
+class ConvertedNetwork(nn.Module):
+    """What `convert` returns: input in 0..1 in, and the CNN's output, approximately, out.
+
+    The output is the last layer's mean current. That is its neurons' rate, with the charge that
+    they are left with breaking ties. There are no gradients. `steps` may be changed.
+    """
+
+    def __init__(self, layers: Sequence[nn.Module], steps: int, unit: float) -> None:
+        super().__init__()
+        self.layers, self.steps, self._unit = nn.ModuleList(layers), steps, unit
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._simulate(x, thorough=False).outputs[-1]
+
+    def simulate(self, x: Tensor) -> Simulation:
+        """Also gives the output after every step, and counts the work."""
+        return self._simulate(x, thorough=True)
+
+    @torch.no_grad()
+    def _simulate(self, x: Tensor, thorough: bool) -> Simulation:
+        _checks.count("steps", self.steps)
+        if x.dim() < 2 or not x.is_floating_point():
+            raise ValueError(f"x must be a batch of floats; got {x.dtype}, {tuple(x.shape)}")
+        if not ((x >= 0) & (x <= 1)).all():
+            raise ValueError(
+                f"x must lie in 0..1, as a rate does; it runs from {x.min():g} to {x.max():g}"
+            )
+        y, shapes, products = x.new_zeros(1, *x.shape[1:]), [], 0
+        for layer in self.layers:
+            y = y if isinstance(layer, IF) else layer(y)
+            shapes.append(y.shape[1:])
+            products += y.numel() * layer.weight[0].numel() if isinstance(layer, WEIGHTED) else 0
+        kept = self.steps if thorough else 1
+        if connections := _fused.connections(list(self.layers), shapes, x):
+            maps = x.reshape(len(x), *_fused.as_maps(x.shape[1:]))
+            totals, counts = rate_network.run(maps, list(connections.values()), self.steps, kept)
+            additions = x.new_zeros(len(x), dtype=torch.int64)
+            for place, spikes in zip(connections, counts, strict=True) if thorough else ():
+                spikes = spikes.double().reshape(len(x), *shapes[place - 1])
+                additions += _crossings(self.layers[place], spikes)
+        else:
+            largest = max(shape.numel() for shape in shapes)
+            totals, additions = self._in_chunks(x, largest, thorough)
+        elapsed = torch.arange(self.steps - kept + 1, self.steps + 1, device=x.device)
+        means = totals[-kept:].flatten(1) / elapsed[:, None] * self._unit
+        return Simulation(means.to(x.dtype).view(kept, len(x), *shapes[-1]), additions, products)
+
+    def _in_chunks(self, x: Tensor, largest: int, counting: bool) -> tuple[Tensor, Tensor]:
+        images = max(1, (_CPU_CHUNK_VALUES if x.is_cpu else _GPU_CHUNK_VALUES) // largest)
+        currents, additions = [], []
+        for part in x.split(max(1, images // min(self.steps, _FEWEST_STEPS))):
+            counts: _Counts = {}
+            length = max(1, images // max(1, len(part)))
+            currents.append(self._run(part, length, counts if counting else None))
+            none = part.new_zeros(len(part), dtype=torch.int64)
+            additions.append(sum((_crossings(*each) for each in counts.items()), none))
+        precision = torch.promote_types(x.dtype, torch.float32)
+        return torch.cat(currents, 1).cumsum(0, dtype=precision), torch.cat(additions)
+
+    def _run(self, x: Tensor, length: int, counts: _Counts | None) -> Tensor:
+        """The last layer's currents at every step."""
+        x = x.movedim(1, -1).contiguous().movedim(-1, 1)  # The kernels keep channels last.
+        chunks = []
+        with stateful(self):
+            for first in range(0, self.steps, length):
+                steps, spiking = min(length, self.steps - first), False
+                y = x.expand(steps, *x.shape)
+                for layer in self.layers:
+                    if isinstance(layer, IF):
+                        y, spiking = layer(y), True
+                        continue
+                    if counts is not None and spiking and not isinstance(layer, nn.Flatten):
+                        counts[layer], spiking = y.sum(0).double() + counts.get(layer, 0), False
+                    y = layer(y.flatten(0, 1)).unflatten(0, (steps, len(x)))
+                chunks.append(y)
+        return torch.cat(chunks)
+
+
+def _crossings(layer: nn.Module, spikes: Tensor) -> Tensor:
+    """Into a pooling layer, each spike counts once."""
+    if isinstance(layer, WEIGHTED):
+        ones = {"weight": torch.ones_like(layer.weight, dtype=spikes.dtype), "bias": None}
+        spikes = torch.func.functional_call(layer, ones, spikes)  # type: ignore[arg-type]
+    return spikes.flatten(1).sum(1).round().long()

@@ -1,0 +1,144 @@
+"""Reads a study's data and lays out its folds. Everything that can be refused is refused here."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Protocol
+
+import pandas as pd
+import torch
+
+from spiking.datasets.collection import Dataset, Part
+from spiking.datasets.discovery import open_data
+from spiking.datasets.trial import UNKNOWN_SUBJECT, DataError, collected_notes, warn
+from spiking.experiments import cache
+from spiking.experiments.pieces import Piece
+from spiking.experiments.protocols import LEAKY_FALLBACK, PROTOCOLS
+from spiking.experiments.segments import SegmentTable, assemble
+from spiking.experiments.settings import Settings, SettingsError
+from spiking.experiments.splits import Fold, split
+from spiking.models.cuttings import Cutting
+from spiking.models.linear import LinearRecipe
+
+Reading = Callable[[Sequence[Part]], Iterable[Part]]
+
+
+class Observer(Protocol):
+    def reading(self, parts: Sequence[Part]) -> Iterable[Part]: ...
+    def note(self, message: str) -> None: ...
+
+
+@dataclass(frozen=True)
+class Study:
+    data: str  # How the results name the data.
+    labels: str
+    settings: Settings
+    backend: str | None
+    table: SegmentTable
+    baseline: SegmentTable  # The same rows, with the linear baseline's features.
+    folds: list[Fold]
+    weight_bytes: int  # Of one fold's network.
+    notes: list[str]
+
+
+def prepare(
+    path: Path, settings: Settings, observer: Observer, folder: Path | None, name: str | None = None
+) -> Study:
+    """Raises DataError or SettingsError for what the user must change. `folder` is the cache."""
+    backend, recipe = settings.running_backend(), settings.recipe
+    notes: list[str] = []
+    try:
+        with collected_notes() as notes:
+            data = open_data(path, settings.choices)
+            _check_defined_for(data, settings)
+            table, baseline = _tables(data, settings, observer.reading, folder)
+            settings = _possible(settings, table.rows)
+            folds = split(table.rows, table.groups, settings)
+            size = _weight_bytes(table, settings)
+            if target := recipe.pretraining_target:
+                table = _with_first_labels(table, path, target, settings, observer.reading)
+            if settings.normalize == "subject":
+                _warn_of_single_classes(table.rows)
+    finally:
+        for note in notes:
+            observer.note(note)
+    shown = name or str(data.location)
+    return Study(shown, data.labels, settings, backend, table, baseline, folds, size, notes)
+
+
+def _tables(
+    data: Dataset, settings: Settings, reading: Reading, folder: Path | None
+) -> tuple[SegmentTable, SegmentTable]:
+    recipe = settings.recipe
+    own, plain = recipe.cutting, recipe.cutting.for_baseline()
+    pieces: dict[Cutting, list[Piece]] = {own: [], plain: []}
+    for part in reading(data.parts):  # Both from each file while it is open.
+        for cutting, found in pieces.items():
+            found += cache.pieces_of(part, cutting, folder)
+    table = assemble(pieces[own], recipe, folder=folder)
+    if plain == own:
+        return table, table
+    kept = [piece for piece in pieces[plain] if piece.facts.segments]
+    inputs = replace(table.inputs, bands=kept[0].facts.bands)
+    baseline = assemble(kept, LinearRecipe(), inputs, folder)
+    assert baseline.rows.equals(table.rows)
+    return table, baseline
+
+
+def _weight_bytes(table: SegmentTable, settings: Settings) -> int:
+    """Builds the network without its values, which shows whether its settings fit the data."""
+    try:
+        with torch.device("meta"):
+            network = settings.recipe.network(table.rows.label.nunique(), table.inputs, "auto")
+    except ValueError as error:
+        raise SettingsError(f"--set: {error}.") from error
+    return sum(tensor.nbytes for tensor in network.state_dict().values())
+
+
+def _with_first_labels(
+    table: SegmentTable, path: Path, target: str, settings: Settings, reading: Reading
+) -> SegmentTable:
+    try:
+        parts = reading(open_data(path, replace(settings.choices, target=target)).parts)
+        trials = (part.read(index) for part in parts for index in range(part.count()))
+        labels = {(trial.subject, trial.session, trial.index): trial.label for trial in trials}
+    except DataError as error:
+        raise DataError(f"--set pretrain={target}: {error}") from error
+    places = table.rows[["subject", "session", "trial"]].itertuples(index=False, name=None)
+    first = pd.Series([labels[place] for place in places])
+    if first.nunique() < 2:
+        raise DataError(f"--set pretrain={target}: every trial has the label {first.iloc[0]!r}.")
+    return replace(table, first_labels=first.to_numpy())
+
+
+def _check_defined_for(data: Dataset, settings: Settings) -> None:
+    protocol, preset = settings.protocol, settings.recipe.presets.get(settings.preset or "")
+    if (only := PROTOCOLS[protocol].dataset) not in (None, data.name):
+        raise SettingsError(
+            f"--protocol {protocol} names trials of {only}, and this is {data.name}. Within each"
+            " person, use --protocol trial-kfold."
+        )
+    if preset and preset.dataset != data.name:
+        warn(
+            f"--preset {settings.preset} is for {preset.dataset}, and this is {data.name}: the"
+            " model has the paper's settings, but the labels and the protocol are not the paper's."
+        )
+
+
+def _possible(settings: Settings, rows: pd.DataFrame) -> Settings:
+    if settings.protocol == LEAKY_FALLBACK or (rows.subject != UNKNOWN_SUBJECT).any():
+        return settings
+    warn(
+        f"{settings.protocol} is impossible, since the data name neither people nor trials. The"
+        f" rows are split at random instead, as by --protocol {LEAKY_FALLBACK}, which is leaky."
+    )
+    return replace(settings, protocol=LEAKY_FALLBACK, test_subjects=None)
+
+
+def _warn_of_single_classes(rows: pd.DataFrame) -> None:
+    counts = rows.groupby("subject", sort=False).label.nunique()
+    if len(single := counts.index[counts == 1]):
+        warn(
+            "--normalize subject removes the class's effect from people who have only one class:"
+            f" {', '.join(single)}."
+        )
