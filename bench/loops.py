@@ -5,6 +5,7 @@ import math
 import torch
 
 from spiking.conversion import ClampQuantize
+from spiking.kernels.reservoir import UNIT
 
 
 class SigmoidSpike(torch.autograd.Function):
@@ -83,3 +84,36 @@ def converted(cnn, x, steps):
                 y = fire(place, y)
         total = total + y
     return total / steps
+
+
+class DenseCube:
+    """A reservoir as a float32 matrix, which holds its weights and their sums exactly."""
+
+    def __init__(self, reservoir):
+        self.cube, size = reservoir, len(reservoir.points)
+        self.links = reservoir.sources.long(), reservoir.targets.long()
+        self.start = torch.zeros(size, size).index_put(self.links, reservoir.weights)
+        self.linked = torch.zeros(size, size).index_put(self.links, torch.tensor(1.0))
+        self.inputs, self.leak = reservoir.input_neurons.long(), round(reservoir.leak / UNIT) * UNIT
+
+    def run(self, x, learning=False):
+        """The spike counts for `[T, B, inputs]`. To learn, B is 1, and `matrix` changes."""
+        self.matrix = matrix = self.start.clone() if learning else self.start
+        v, counts = torch.zeros(2, x.shape[1], len(matrix))
+        last = torch.full_like(v, -1e6)
+        rate = torch.full_like(v, self.cube.stdp_rate / 10 / UNIT)
+        for step, given in enumerate(x > 0):
+            v.masked_fill_(last >= step - self.cube.refractory, 0)
+            fires = v >= self.cube.v_threshold
+            v.sub_(self.leak).relu_().masked_fill_(fires, 0)
+            fires[:, self.inputs] = given
+            before, last = last, last.masked_fill(fires, step)
+            if learning:
+                sizes = (rate / (step - last) + 0.5).floor_().mul_(UNIT).masked_fill_(fires, 0)
+                since = before.relu().masked_fill_(~fires, math.inf)
+                change = (since <= last.T) * sizes.T - (last >= since.T) * sizes
+                matrix.addcmul_(change, self.linked).clamp_(-2, 2)
+            spikes = fires.float()
+            v.addmm_(spikes, matrix)
+            counts += spikes
+        return counts

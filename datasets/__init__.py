@@ -6,9 +6,10 @@ from pathlib import Path
 
 from spiking.datasets.collection import Choices
 from spiking.datasets.discovery import open_data
+from spiking.datasets.electrodes import electrode_positions
 from spiking.datasets.trial import DataError, DataWarning, Trial
 
-__all__ = ["DataError", "DataWarning", "Trial", "load"]
+__all__ = ["DataError", "DataWarning", "Trial", "electrode_positions", "load"]
 
 
 def load(

@@ -41,6 +41,17 @@ def positions() -> dict[str, NDArray[np.float64]]:
     return known | {name: known[like] for name, like in _PLACED_LIKE.items()}
 
 
+def electrode_positions(channels: Sequence[str]) -> NDArray[np.float64]:
+    """`[channels, 3]`, by MNE's 10-05 montage: from 0 to 1 rightwards, forwards and upwards."""
+    names = [standard_name(label) or label for label in channels]
+    if unknown := [name for name in names if name not in positions()]:
+        raise ValueError(f"These are not electrodes of the 10-05 system: {', '.join(unknown)}")
+    # The customary cap fills the box. The few electrodes below it come to lie on its faces.
+    cap = np.array([positions()[name] for name in GRID_CELLS if name not in _PLACED_LIKE])
+    chosen = np.reshape([positions()[name] for name in names], (-1, 3))
+    return np.asarray(np.clip((chosen - cap.min(axis=0)) / np.ptp(cap, axis=0), 0, 1))
+
+
 @cache
 def _standard_names() -> dict[str, str]:
     names = set(positions()) - _EARS

@@ -1,6 +1,7 @@
-"""Spectra of signals at `features.SFREQ`, with time as their last axis."""
+"""Spectra of signals with time as their last axis. Those in hertz need `features.SFREQ`."""
 
 import numpy as np
+import pywt
 from scipy import signal as dsp
 
 from spiking.datasets.features import SFREQ
@@ -32,3 +33,16 @@ def band_entropy(signal: Signal, least_variance: float) -> Signal:
 def welch_density(signal: Signal) -> Signal:
     """[..., bins] at `WELCH_HERTZ`, as power per cycle a sample."""
     return np.asarray(dsp.welch(signal, 1, "hamming", _WELCH_POINTS, _WELCH_OVERLAP)[1])
+
+
+def _amplitudes(signal: Signal) -> Signal:
+    return np.abs(np.fft.rfft(signal, norm="forward"))
+
+
+def _wavelet_coefficients(signal: Signal) -> Signal:
+    """Four levels of db4, or as many as fit: the approximation, then ever finer details."""
+    levels = min(4, pywt.dwt_max_level(signal.shape[-1], "db4"))
+    return np.concatenate(pywt.wavedec(signal, "db4", level=levels), axis=-1)
+
+
+TRANSFORMS = {"fft": _amplitudes, "dwt": _wavelet_coefficients}

@@ -12,6 +12,9 @@ TRIED_BY_AUTO = {"cpu": ("cpu",), "cuda": ("triton", "cupy")}
 # Their kernels are compiled on the user's machine, for hardware that no test of ours has seen.
 _CHECKED_ON_FIRST_USE = ("triton", "cupy")
 
+# Without their kernels these would be the reference under another name.
+_NEEDING_A_KERNEL = ("reservoir",)
+
 _Use = tuple[str, torch.device, torch.dtype]  # The operation, and its input's device and dtype.
 _resolved: dict[tuple[str, _Use], str] = {}
 _faults: dict[tuple[str, _Use], str | None] = {}
@@ -33,7 +36,7 @@ def resolve(backend: str, operation: str, device: torch.device, dtype: torch.dty
     capturing = device.type == "cuda" and torch.cuda.is_current_stream_capturing()
     chosen = _fastest(use, capturing) if check_name(backend) == "auto" else backend
     if backend in LAUNCHERS:
-        cause = LAUNCHERS[backend].obstacle(device) or _fault(backend, use, capturing)
+        cause = _obstacle(backend, use) or _fault(backend, use, capturing)
         if cause:
             raise RuntimeError(_cannot_run(backend, cause))
     if not capturing:
@@ -50,12 +53,18 @@ def has(backend: str, operation: str) -> bool:
     return backend != "reference" and operation in LAUNCHERS[backend].OPERATIONS
 
 
+def _obstacle(backend: str, use: _Use) -> str | None:
+    if use[0] in _NEEDING_A_KERNEL and not has(backend, use[0]):
+        return f"it has no {use[0]} kernel"
+    return LAUNCHERS[backend].obstacle(use[1])
+
+
 def _fastest(use: _Use, capturing: bool) -> str:
     device = use[1]
     reasons: list[str] = []
     broken = False
     for backend in TRIED_BY_AUTO.get(device.type, ()):
-        missing = LAUNCHERS[backend].obstacle(device)
+        missing = _obstacle(backend, use)
         cause = missing or _fault(backend, use, capturing)
         if cause is None:
             if broken:

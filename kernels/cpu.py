@@ -7,7 +7,7 @@ import torch
 
 from spiking.kernels import calls
 
-OPERATIONS = ("lif", "soma", "iir", "norm_lif")
+OPERATIONS = ("lif", "soma", "iir", "norm_lif", "reservoir")
 
 instruction_sets: list[str] = []  # Those that this processor has, the fastest first.
 _load_error = None

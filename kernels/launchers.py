@@ -1,22 +1,22 @@
 """The fused back ends. Each is a module with the members of `Launcher`."""
 
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 
-from spiking.kernels import calls, cpu
+from spiking.kernels import cpu
 from spiking.kernels.gpu import cupy_launcher, triton_launcher
 
 
 class Launcher(Protocol):
     @property
     def OPERATIONS(self) -> tuple[str, ...]:
-        """The scans that it has kernels for."""
+        """What it has kernels for."""
 
     def obstacle(self, device: torch.device) -> str | None:
         """Why the back end cannot run on this device, or None if nothing is missing."""
 
-    def launch(self, call: calls.Call, x: torch.Tensor) -> None:
+    def launch(self, call: Any, x: torch.Tensor) -> None:
         """Runs the call's kernel in the dtype, and on the device, of `x`."""
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from spiking.kernels import iir_op, lif_op, norm_lif_op, reference
+from spiking.kernels import iir_op, lif_op, norm_lif_op, reference, reservoir
 from spiking.kernels.layout import state_dtype
 from spiking.kernels.options import LifOptions, Normalisation
 
@@ -69,6 +69,25 @@ def _check_iir(backend: str, device: torch.device, dtype: torch.dtype) -> None:
         _compare(fused, partial(reference.iir, time_dim=0), shapes, device, dtype)
 
 
+def _check_reservoir(backend: str, device: torch.device, _: torch.dtype) -> None:
+    generator = torch.Generator().manual_seed(0)
+    linked = (torch.rand(_WIDTH, _WIDTH, generator=generator) < 0.5).fill_diagonal_(False)
+    linked[:, :2] = False
+    weights = torch.rand(int(linked.sum()), generator=generator) / 2 - 0.1
+    wiring = torch.arange(2), *linked.nonzero().T.contiguous(), weights
+    x = torch.randint(2, (2, 9, 2), generator=generator, dtype=torch.int8)
+
+    def run(rate: float, backend: str, device: torch.device) -> list[Tensor]:
+        inputs, sources, targets, values = (each.to(device) for each in wiring)
+        cube = reservoir.Cube(_WIDTH, inputs, sources, targets, values, 0.5, 0.01, 1)
+        outcome = reservoir.run(cube, x.to(device), rate, True, backend)
+        return [each.cpu() for each in outcome if each is not None]
+
+    for rate in (0, 0.01):
+        if not all(map(torch.equal, run(rate, backend, device), run(rate, "reference", x.device))):
+            raise _Mismatch("in its spikes or weights")
+
+
 def _compare(
     fused: Callable[..., Any],
     plain: Callable[..., Any],
@@ -104,4 +123,5 @@ _CHECKS: dict[str, Callable[[str, torch.device, torch.dtype], None]] = {
     "soma": partial(_check_lif, options=_SOMA),
     "iir": _check_iir,
     "norm_lif": _check_norm_lif,
+    "reservoir": _check_reservoir,
 }

@@ -134,10 +134,10 @@ class CQRecipe(GradientRecipe):
     noise: float = at_least(0, 0.15)
     widths: str = "16,32,32"
     hidden: int = 128
-    levels: int = at_least(0, 250)
+    levels: int = at_least(0, 800)
     round_up: bool = False
     dropout: float = 0.1
-    steps: int = 250
+    steps: int = 800
     pretrain: str = ""
 
     presets: ClassVar[Mapping[str, Preset]] = _PRESETS

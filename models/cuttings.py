@@ -155,6 +155,17 @@ class Samples(_Timed):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Coefficients(Samples):
+    """A frame is one coefficient of the segment's transform."""
+
+    transform: str
+
+    def _of_signal(self, trial: Trial, count: int) -> Signal:
+        samples = super()._of_signal(trial, count).swapaxes(1, -1)
+        return spectra.TRANSFORMS[self.transform](samples).swapaxes(1, -1)
+
+
+@dataclass(frozen=True, kw_only=True)
 class Spectrum(_Timed):
     """One frame a segment, of Welch's density: its logarithm, or that of the trial set in 0..1."""
 

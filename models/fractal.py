@@ -12,6 +12,7 @@ from torch.nn import functional
 
 from spiking import IIRSynapse, Soma, _checks
 from spiking.datasets import spectra
+from spiking.encoders import TemporalContrast
 from spiking.models import cuttings, fractal_block
 from spiking.models.fractal_block import DROP_PATHS, DropPath
 from spiking.models.recipe import (
@@ -266,7 +267,7 @@ class FractalRecipe(GradientRecipe):
 
 
 def _temporal_contrast(x: Tensor) -> Tensor:
-    """+1 or -1 where the signal's step is unusually large for this segment and electrode."""
-    steps = x.diff(prepend=x[..., :1])
-    threshold = steps.abs().mean(-1, keepdim=True) + steps.abs().std(-1, keepdim=True) / 2
-    return steps.sign() * (steps.abs() > threshold)
+    """Each electrode of each segment has a threshold of its own."""
+    columns = x.flatten(0, 1).T
+    spikes: Tensor = TemporalContrast().fit(columns)(columns)
+    return spikes.T.reshape(x.shape)

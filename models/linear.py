@@ -6,9 +6,27 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from sklearn.linear_model import LogisticRegression
+from sklearn.preprocessing import StandardScaler
 from torch import Tensor, nn
 
 from spiking.models.recipe import EntropyRecipe, Inputs, SolvedRecipe
+
+
+def fit_logistic(
+    layer: nn.Module, inputs: Tensor, labels: Tensor, l2: float, *, standardise: bool = False
+) -> None:
+    """Sets a linear layer's weights, with any standardising folded into them."""
+    x = inputs.double().cpu().numpy()
+    scaler = StandardScaler(with_mean=standardise, with_std=standardise)
+    regression = LogisticRegression(C=1 / l2, max_iter=10_000)
+    regression.fit(scaler.fit_transform(x), labels.cpu().numpy())
+    weight, bias = regression.coef_, regression.intercept_
+    if standardise:
+        weight = weight / scaler.scale_
+        bias = bias - weight @ scaler.mean_
+    if len(weight) == 1:  # With two classes, scikit-learn keeps only their difference.
+        weight, bias = np.concatenate([0 * weight, weight]), np.append(0, bias)
+    layer.load_state_dict({"weight": torch.tensor(weight), "bias": torch.tensor(bias)})
 
 
 @dataclass(frozen=True)
@@ -24,9 +42,4 @@ class LinearRecipe(SolvedRecipe, EntropyRecipe):
         return scaled.mean(1).flatten(1)
 
     def solve(self, network: nn.Module, inputs: Tensor, labels: Tensor) -> None:
-        regression = LogisticRegression(C=1 / self.l2, max_iter=10_000)
-        regression.fit(inputs.double().numpy(), labels.numpy())
-        weight, bias = regression.coef_, regression.intercept_
-        if len(weight) == 1:  # With two classes, scikit-learn keeps only their difference.
-            weight, bias = np.concatenate([0 * weight, weight]), np.append(0, bias)
-        network.load_state_dict({"weight": torch.tensor(weight), "bias": torch.tensor(bias)})
+        fit_logistic(network, inputs, labels, self.l2)

@@ -5,9 +5,9 @@ A recipe's fields are its settings. `--set` reaches them, and weight files store
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields
-from typing import Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,9 @@ from torch.nn import functional
 from spiking import _checks
 from spiking.datasets import features, stretches
 from spiking.models.cuttings import BandEntropy, Cutting
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Segments = NDArray[np.float32]  # [segments, frames, bands, channels]
 Measures = dict[str, Tensor]  # Each has a row for every segment.
@@ -72,6 +75,8 @@ class Recipe(ABC):
     balance: bool = False
 
     presets: ClassVar[Mapping[str, Preset]] = {}
+    operation: ClassVar[str] = "lif"  # The kernel that decides which back end runs.
+    has_pictures: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         for setting in fields(self):
@@ -156,6 +161,10 @@ class Recipe(ABC):
     ) -> Findings:
         """What a fold's test shows beside its accuracy."""
         return {}
+
+    def pictures(self, network: Any, axes: Inputs) -> Iterable[tuple[str, "Figure"]]:
+        """Of a trained network, each with its caption."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)

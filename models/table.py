@@ -5,6 +5,7 @@ from spiking.models.cq import CQRecipe
 from spiking.models.eescn import EESCNRecipe
 from spiking.models.fractal import FractalRecipe
 from spiking.models.linear import LinearRecipe
+from spiking.models.neucube import NeuCubeRecipe
 from spiking.models.recipe import Recipe
 from spiking.models.sfenet import SFENetRecipe
 
@@ -13,6 +14,7 @@ RECIPES: dict[str, type[Recipe]] = {
     "fractal": FractalRecipe,
     "cq": CQRecipe,
     "sfenet": SFENetRecipe,
+    "neucube": NeuCubeRecipe,
     "cnn-rnn": CNNRNNRecipe,
     "linear": LinearRecipe,
 }

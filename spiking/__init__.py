@@ -11,9 +11,19 @@ if importlib.util.find_spec("spiking.kernels") is None:
     )
 
 if TYPE_CHECKING:
-    from spiking import conversion, datasets, experiments, functional, models, surrogate
+    from spiking import (
+        conversion,
+        datasets,
+        encoders,
+        experiments,
+        functional,
+        models,
+        plots,
+        surrogate,
+    )
     from spiking._connections import SpikeConv2d, SpikeLinear
     from spiking._neurons import IF, LIF
+    from spiking._reservoir import Activity, Reservoir
     from spiking._soma import Soma
     from spiking._state import stateful
     from spiking._synapses import IIRSynapse
@@ -21,15 +31,19 @@ if TYPE_CHECKING:
 __all__ = [
     "IF",
     "LIF",
+    "Activity",
     "IIRSynapse",
+    "Reservoir",
     "Soma",
     "SpikeConv2d",
     "SpikeLinear",
     "conversion",
     "datasets",
+    "encoders",
     "experiments",
     "functional",
     "models",
+    "plots",
     "stateful",
     "surrogate",
 ]
@@ -38,6 +52,8 @@ _HOMES = {
     "IF": "_neurons",
     "LIF": "_neurons",
     "IIRSynapse": "_synapses",
+    "Activity": "_reservoir",
+    "Reservoir": "_reservoir",
     "Soma": "_soma",
     "SpikeConv2d": "_connections",
     "SpikeLinear": "_connections",

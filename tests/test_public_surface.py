@@ -7,16 +7,27 @@ import sys
 import pytest
 
 import spiking
-from spiking import conversion, datasets, experiments, functional, models, surrogate
+from spiking import (
+    conversion,
+    datasets,
+    encoders,
+    experiments,
+    functional,
+    models,
+    plots,
+    surrogate,
+)
 
 NAMES = {
-    spiking: "IF IIRSynapse LIF Soma SpikeConv2d SpikeLinear conversion datasets experiments"
-    " functional models stateful surrogate",
+    spiking: "Activity IF IIRSynapse LIF Reservoir Soma SpikeConv2d SpikeLinear conversion datasets"
+    " encoders experiments functional models plots stateful surrogate",
     conversion: "ClampQuantize ConvertedNetwork Simulation convert fold_batch_norm",
-    datasets: "DataError DataWarning Trial load",
+    datasets: "DataError DataWarning Trial electrode_positions load",
+    encoders: "BensSpiker MovingWindow StepForward TemporalContrast",
     experiments: "TrainedModel load_model load_results",
     functional: "iir_synapse integrate_and_fire lif soma",
-    models: "CQNet EESCN FractalSNN SFENet",
+    models: "CQNet DeSNN EESCN FractalSNN NeuCube SFENet",
+    plots: "activation connections cube interaction raster spike_histogram",
     surrogate: "ATan FastSigmoid Gaussian Sigmoid Surrogate Triangle",
 }
 NEURON = "detach_reset=False, surrogate=Sigmoid(alpha=4.0)"
@@ -48,6 +59,14 @@ SIGNATURES = {
     models.SFENet: "channels, n_frames, n_classes=2, *, n_bands=1, branches=('left', 'right', 'up',"
     " 'down', 'full'), interpolation='bicubic', vote='majority', hidden=512, dropout=0.5,"
     " spiking=False, backend='auto'",
+    spiking.Reservoir: "inputs, neurons=10, *, radius=2.5, inhibitory=0.2, long_distance=0.01,"
+    " v_threshold=0.5, leak=0.002, refractory=6, stdp_rate=0.01, backend='auto'",
+    encoders.TemporalContrast: "threshold=None, *, factor=0.5",
+    encoders.StepForward: "threshold=None, *, factor=0.5, backend='auto'",
+    encoders.MovingWindow: "threshold=None, *, factor=0.5, window=5",
+    encoders.BensSpiker: "threshold=0.95, *, taps=7, cutoff=0.05, backend='auto'",
+    models.DeSNN: "n_classes=2, *, mod=0.8, drift=0.005, k=3, sigma=1.0",
+    models.NeuCube: "encoder, reservoir, n_classes=2, *, desnn=None, rounds=1, l2=100.0",
     datasets.load: "path, target=None, *, threshold=None, features=None",
     experiments.load_model: "path, *, backend='auto'",
     experiments.load_results: "run",

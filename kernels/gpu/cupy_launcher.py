@@ -12,7 +12,9 @@ from torch.cuda import current_stream
 from spiking.kernels import calls
 from spiking.kernels.gpu import cuda_source, geometry
 
-OPERATIONS = ("lif", "soma", "iir")
+OPERATIONS = ("lif", "soma", "iir", "reservoir")
+
+_RESERVOIR_BLOCK = (32, 8)  # A warp for each of eight spikes at a time.
 
 
 class _ForeignStream(NamedTuple):
@@ -39,16 +41,25 @@ def obstacle(device: torch.device) -> str | None:
     return None
 
 
-def launch(call: calls.Call, x: Tensor) -> None:
+def plan(call: calls.Call | calls.ReservoirRun, x: Tensor) -> tuple[str, int, tuple[int, int]]:
+    """The kernel's name, its blocks, and each block's threads."""
+    if isinstance(call, calls.ReservoirRun):
+        learning = str(call.rate > 0).lower()
+        return f"spiking::reservoir_run<{learning}>", call.workers, _RESERVOIR_BLOCK
     shape = cuda_source.aligned(geometry.choose(call, x), call)
     name = cuda_source.kernel_name(call, x.dtype, shape)
+    return name, shape.blocks(call.inputs.extent), (shape.columns, shape.segments)
+
+
+def launch(call: calls.Call | calls.ReservoirRun, x: Tensor) -> None:
+    name, blocks, threads = plan(call, x)
     packed = calls.pack(call)
     argument = np.frombuffer(packed, f"V{len(packed)}")  # CuPy passes one element by value.
     cuda = _cupy().cuda
     stream = _ForeignStream(current_stream(x.device).cuda_stream)
     with cuda.Device(x.device.index), cuda.Stream.from_external(stream):
         kernel = _kernel(name, x.device.index)
-        kernel((shape.blocks(call.inputs.extent),), (shape.columns, shape.segments), (argument,))
+        kernel((blocks,), threads, (argument,))
 
 
 def _cupy() -> Any:

@@ -56,7 +56,7 @@ def demo(out: Out = None) -> None:
 def train(
     data: Data,
     model: Annotated[
-        str, Option(metavar="NAME", help="eescn, fractal, cq, sfenet, cnn-rnn or linear.")
+        str, Option(metavar="NAME", help="eescn, fractal, cq, sfenet, neucube, cnn-rnn or linear.")
     ] = "eescn",
     preset: Annotated[
         str | None,
@@ -68,8 +68,8 @@ def train(
         Option(
             metavar="NAME",
             help="loso (the default), subject-kfold, subject-holdout or trial-kfold; the leaky"
-            " segment-kfold or segment-kfold-within; seed-9-6, seed-iv-16-8, seed-iv-16-8-balanced"
-            " or mped-21-7.",
+            " segment-kfold or segment-kfold-within; deap-20-12, seed-9-6, seed-iv-16-8,"
+            " seed-iv-16-8-balanced or mped-21-7.",
         ),
     ] = None,
     folds: Annotated[

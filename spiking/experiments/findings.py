@@ -18,6 +18,8 @@ def average(folds: Sequence[Any]) -> Any:
 
 
 def describe(findings: dict[str, Any]) -> list[str]:
+    if "cube_firing" in findings:
+        return [f"In each step of a test segment, {findings['cube_firing']:.1%} of the cube fires."]
     if "operations" not in findings:
         return []
     additions, products = (findings["operations"][key] for key in ("additions", "multiply_adds"))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from sklearn.model_selection import GroupKFold, LeaveOneGroupOut
+from sklearn.model_selection import GroupKFold, GroupShuffleSplit, LeaveOneGroupOut
 
 from spiking.datasets.published import mped, seed
 from spiking.datasets.trial import DataError, listed
@@ -74,6 +74,11 @@ def _held_out_people(rows: pd.DataFrame, request: Request) -> Sides:
     return [_sides(rows.subject.isin(request.test_subjects))]
 
 
+def _three_people_in_eight(rows: pd.DataFrame, request: Request) -> Sides:
+    splitter = GroupShuffleSplit(1, test_size=12 / 32, random_state=request.seed)
+    return list(splitter.split(rows, groups=_people(rows, request)))
+
+
 def _sides(tested: "pd.Series[bool] | NDArray[np.bool_]") -> tuple[Indices, Indices]:
     return np.flatnonzero(~tested), np.flatnonzero(tested)
 
@@ -121,6 +126,7 @@ PROTOCOLS = {
     "segment-kfold-within": Protocol(
         "segments within each person", _segments, _PERSON, takes_folds=True, leaky=True
     ),
+    "deap-20-12": Protocol("a hold-out of 12 people in 32", _three_people_in_eight),
     "seed-9-6": Protocol(
         "the last 6 trials of each session", _testing_on(range(10, 16)), _SESSION, dataset="SEED"
     ),

@@ -13,6 +13,8 @@ from spiking.experiments.files import write_atomically
 from spiking.experiments.protocols import PROTOCOLS
 from spiking.experiments.results import FORMAT, REPORT, Results
 from spiking.experiments.settings import NORMALIZATIONS
+from spiking.experiments.weights import load_model
+from spiking.models.table import RECIPES
 
 LEAK_WARNING = (
     "LEAKY: pieces of one trial are in both training and test, so this accuracy is too high, and"
@@ -51,6 +53,11 @@ def save_report(folder: Path, results: Results) -> None:
         trim_blocks=True,
     )
     environment.filters["percent"] = lambda share: "none" if share is None else f"{share:.1%}"
+    drawn = list(pictures.of_findings(results))
+    if RECIPES[results["settings"]["model"]].has_pictures:
+        model = load_model(folder / results["folds"][0]["weights"])
+        own = model._recipe.pictures(model.network, model._inputs)
+        drawn += [(f"Fold 1. {text}", figure) for text, figure in own]
     page = environment.get_template("report.html.jinja").render(
         results,
         format=FORMAT,
@@ -66,7 +73,7 @@ def save_report(folder: Path, results: Results) -> None:
         if results["folds"][0]["train_loss"]
         else None,
         found=findings.describe(results["findings"]),
-        own_plots=[(text, _embedded(figure)) for text, figure in pictures.of_findings(results)],
+        own_plots=[(text, _embedded(figure)) for text, figure in drawn],
     )
     write_atomically(folder / REPORT, page.encode(errors="replace"))
 

@@ -82,7 +82,7 @@ class Settings:
         if not self.recipe.spikes:
             return None
         try:
-            return backends.resolve(self.backend, "lif", probe.device, probe.dtype)
+            return backends.resolve(self.backend, self.recipe.operation, probe.device, probe.dtype)
         except RuntimeError as error:
             raise SettingsError(f"--backend {self.backend}: {error}") from error
 

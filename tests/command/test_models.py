@@ -13,8 +13,9 @@ from spiking.experiments import load_model, training
 MUSE = ("TP9", "AF7", "AF8", "TP10")
 SMALL = {
     "fractal": "epochs=20 hidden=64 learning_rate=0.01 seconds=2",
-    "cq": "epochs=12 widths=4,4,4 steps=40 levels=40 learning_rate=0.01 seconds=2 pretrain=mood",
+    "cq": "epochs=12 widths=4,4,4 steps=40 noise=0.01 learning_rate=0.01 seconds=2 pretrain=mood",
     "sfenet": "epochs=8 hidden=16 branches=left,up,none seconds=2 learning_rate=0.01 balance=true",
+    "neucube": "side=6 seconds=2",
 }
 
 

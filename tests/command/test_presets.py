@@ -21,6 +21,7 @@ SMALL = {
     "fractal": "epochs=1 hidden=8 seconds=2",
     "cq": "epochs=1 widths=2,2,2 steps=10",
     "sfenet": "epochs=1 hidden=4 part=first part_seconds=1 branches=left",
+    "neucube": "side=6",
 }
 PRESETS = [(model, name) for model, recipe in RECIPES.items() for name in recipe.presets]
 

@@ -132,7 +132,7 @@ def test_names_stay_text(tmp_path):
         ("--set balance=2", "write balance= and then true or false"),
         ("--set optimizer=lion", "optimizer must be one of adam"),
         ("--set without=Oz", "there is no Oz"),
-        ("--model fractal --set heads=7", "heads must divide the 56 features"),
+        ("--model fractal --set heads=5", "heads must divide the 56 features"),
         ("--model fractal --set windows=9", "is for features that a data set supplies"),
         ("--model cq --set pretrain=mood", "pretrain=mood: "),
         ("--model sfenet --set branches=left,top", "branches must be one of left"),

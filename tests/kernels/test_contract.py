@@ -85,7 +85,8 @@ def check_soma(fused, data):
     tau = coefficient(data.draw(coefficient_kinds), step, 0.5, 8.0)
     r = randn(step, data.draw(layouts), state_dtype(x)) if data.draw(st.booleans()) else None
     upstream, used = data.draw(layouts), data.draw(used_outputs(2))
-    used = {0, *used} if options["detach_reset"] else used  # Or nothing need have a gradient.
+    if options["detach_reset"] and r is None:
+        used = [0]  # The state then need not depend on any tensor.
     shared = {name: options[name] for name in ("detach_reset", "surrogate")}
     shared |= {"batch_first": batch_first, "reset_size": data.draw(st.sampled_from([0.5, 0.3]))}
 

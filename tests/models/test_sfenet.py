@@ -58,6 +58,7 @@ def test_votes(branches, majority, mean):
 def test_each_branch_learns_as_if_it_were_alone(spikes):
     options = {"n_bands": 2, "hidden": 16, "dropout": 0.0, "spiking": spikes}
     both, alone = (SFENet(MUSE, 21, branches=b, **options) for b in (["up", "full"], ["full"]))
+    both.branches[1].dense[0].weight.data *= 4  # So that its few neurons fire at once.
     alone.branches[0].load_state_dict(both.branches[1].state_dict())
     x, labels = 2 * torch.randn(4, 21, 2, 4), torch.tensor([0, 1, 1, 0])
     for network in (both, alone):

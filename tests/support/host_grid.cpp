@@ -14,7 +14,7 @@ extern "C" void run_grid(void (*thread)(const void*), const void* argument, unsi
                          unsigned columns, unsigned rows) {
   for (unsigned block = 0; block < blocks; ++block) {
     std::barrier<> barrier(columns * rows);
-    block_barrier = rows > 1 ? &barrier : nullptr;  // Only a scan over time has barriers.
+    block_barrier = rows > 1 ? &barrier : nullptr;  // Blocks of one row have no barriers.
     std::vector<std::thread> threads;
     for (unsigned index = 0; index < columns * rows; ++index) {
       const auto run = [=, &barrier] {

@@ -12,6 +12,7 @@ void __syncthreads();
 #define __launch_bounds__(...)
 #define __uint_as_float(bits) __builtin_bit_cast(float, bits)
 #define __float_as_uint(value) __builtin_bit_cast(unsigned, value)
+#define atomicAdd(address, value) __atomic_fetch_add(address, value, __ATOMIC_RELAXED)
 #define fabsf __builtin_fabsf
 #define fabs __builtin_fabs
 #define expf __builtin_expf

@@ -20,6 +20,7 @@
 #endif
 
 #include "../calls.h"
+#include "encoder_calls.h"
 #include "synapse_calls.h"
 
 namespace spiking {
@@ -39,6 +40,9 @@ struct Kernels {
   void (*winograd_spread)(const WinogradSpread&, Dtype, int threads);
   void (*winograd_gather)(const WinogradGather&, Dtype, int threads);
   void (*rate_network)(const RateNetwork&, Dtype, int threads);
+  void (*reservoir_run)(const ReservoirRun&, Dtype, int threads);
+  void (*step_forward)(const StepForward&, Dtype, int threads);
+  void (*bens_spiker)(const BensSpiker&, Dtype, int threads);
 };
 
 extern const Kernels kBaseline, kAvx2, kAvx512;

@@ -4,12 +4,14 @@
 // inline function and call it from the baseline.
 #pragma once
 
+#include "encoders.h"
 #include "entry.h"
 #include "events.h"
 #include "iir_scan.h"
 #include "lif_scan.h"
 #include "norm_scan.h"
 #include "rate_network.h"
+#include "reservoir_run.h"
 #include "winograd.h"
 
 namespace spiking {
@@ -50,6 +52,9 @@ const Kernels SPIKING_KERNELS = {
     run_in_full_precision<Winograd, WinogradSpread>,
     run_in_full_precision<Winograd, WinogradGather>,
     RateNetworkRunner::run,
+    ReservoirRunner::run,
+    run_in_full_precision<Encoders, StepForward>,
+    run_in_full_precision<Encoders, BensSpiker>,
 };
 
 }  // namespace spiking

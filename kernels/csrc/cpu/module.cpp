@@ -92,4 +92,7 @@ PYBIND11_MODULE(_cpu, module) {
   bind(module, "winograd_spread", &Kernels::winograd_spread);
   bind(module, "winograd_gather", &Kernels::winograd_gather);
   bind(module, "rate_network", &Kernels::rate_network);
+  bind(module, "reservoir_run", &Kernels::reservoir_run);
+  bind(module, "step_forward", &Kernels::step_forward);
+  bind(module, "bens_spiker", &Kernels::bens_spiker);
 }

@@ -1,0 +1,164 @@
+"""Turns signals, `[T, ..., channels]`, into spikes of the same shape, and back.
+
+After Petro et al., "Selection and Optimization of Temporal Spike Encoding Methods for Spiking
+Neural Networks". Give `fit` the training data alone. There are no gradients.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Self
+
+import torch
+from scipy.signal import firwin
+from torch import Tensor
+from torch.nn import functional
+
+from spiking import _checks
+from spiking._resizable import Resizable
+from spiking.kernels import backends, encoding
+from spiking.kernels.layout import state_dtype
+
+__all__ = ["BensSpiker", "MovingWindow", "StepForward", "TemporalContrast"]
+
+
+def _signal(x: Tensor, least_steps: int = 1) -> Tensor:
+    """`[T, samples, channels]`, in at least float32."""
+    if x.dim() == 0 or len(x) < least_steps or not x.is_floating_point():
+        raise ValueError(
+            f"x must be floats, with at least {least_steps} steps along its first axis; got"
+            f" {x.dtype}, {[*x.shape]}"
+        )
+    _checks.require(bool(x.isfinite().all()), "x", "be finite", "NaN or infinity")
+    columns = (x.shape[1:-1].numel(), x.shape[-1]) if x.dim() > 1 else (1, 1)
+    return x.detach().to(state_dtype(x)).reshape(len(x), *columns)
+
+
+def _training_signal(x: Tensor) -> Tensor:
+    _checks.require(x.numel() > 0, "x", "hold a sample", [*x.shape])
+    return _signal(x, 3)
+
+
+class _Encoder(Resizable, ABC):
+    def forward(self, x: Tensor) -> Tensor:
+        return self._encode(_signal(x)).to(x.dtype).reshape(x.shape)
+
+    @abstractmethod
+    def _encode(self, x: Tensor) -> Tensor: ...
+
+    def _for_channels(self, fitted: Tensor, x: Tensor) -> Tensor:
+        if not fitted.numel():
+            raise RuntimeError(f"Call {type(self).__name__}.fit with the training data first.")
+        if fitted.dim() and len(fitted) != x.shape[-1]:
+            raise ValueError(f"x has {x.shape[-1]} channels, and the encoder {len(fitted)}")
+        return fitted.to(x)
+
+
+class _ThresholdEncoder(_Encoder):
+    threshold: Tensor
+
+    def __init__(self, threshold: Tensor | float | None = None, *, factor: float = 0.5) -> None:
+        super().__init__()
+        self.factor = _checks.number("factor", factor)
+        _checks.require(factor >= 0, "factor", "be at least 0", factor)
+        given = torch.empty(0, dtype=torch.float64)
+        if threshold is not None:
+            checked = _checks.number_or_tensor("threshold", threshold)
+            given = torch.as_tensor(checked, dtype=torch.float64).detach().clone()
+            _checks.require(given >= 0, "threshold", "be at least 0", threshold)
+            _checks.require(given.dim() <= 1, "threshold", "have one axis", [*given.shape])
+        self.register_buffer("threshold", given)
+
+    def fit(self, x: Tensor) -> Self:
+        """Each channel's threshold is `mean |dx| + factor std |dx|`, averaged over the samples."""
+        deviation, mean = torch.std_mean(_training_signal(x).diff(dim=0).abs(), dim=0)
+        self.threshold = (mean + self.factor * deviation).double().mean(0)
+        return self
+
+    def decode(self, spikes: Tensor, start: Tensor | float = 0.0) -> Tensor:
+        """Each spike is a step of one threshold from `start`, the signal's first value."""
+        levels = _signal(spikes).cumsum(0)
+        return start + (levels * self._for_channels(self.threshold, levels)).reshape(spikes.shape)
+
+    def _beyond(self, excess: Tensor) -> Tensor:
+        return excess.sign() * (excess.abs() > self._for_channels(self.threshold, excess))
+
+
+class TemporalContrast(_ThresholdEncoder):
+    """1 or -1 where the signal rises or falls by more than the threshold in one step."""
+
+    def _encode(self, x: Tensor) -> Tensor:
+        return self._beyond(x.diff(dim=0, prepend=x[:1]))
+
+
+class StepForward(_ThresholdEncoder):
+    """1 or -1 where the signal is more than the threshold from its own decoding so far."""
+
+    def __init__(
+        self, threshold: Tensor | float | None = None, *, factor: float = 0.5, backend: str = "auto"
+    ) -> None:
+        super().__init__(threshold, factor=factor)
+        self.backend = backends.check_name(backend)
+
+    def _encode(self, x: Tensor) -> Tensor:
+        threshold = self._for_channels(self.threshold, x).expand(x.shape[1:])
+        return encoding.step_forward(x.flatten(1), threshold.flatten(), self.backend)
+
+
+class MovingWindow(_ThresholdEncoder):
+    """1 or -1 where the signal is more than the threshold from the mean of the steps before.
+
+    Those are `window + 1` steps. The first that many are compared with their own mean.
+    """
+
+    def __init__(
+        self, threshold: Tensor | float | None = None, *, factor: float = 0.5, window: int = 5
+    ) -> None:
+        super().__init__(threshold, factor=factor)
+        self.window = _checks.count("window", window, 0)
+
+    def _encode(self, x: Tensor) -> Tensor:
+        span = min(self.window + 1, len(x))
+        # Of differences, so that a steady signal is exactly at its own mean.
+        start = sum(x[:span] - x[step] for step in range(span))
+        later = sum(x[span:] - x[lag : len(x) - span + lag] for lag in range(span))
+        return self._beyond(torch.cat([torch.as_tensor(start), torch.as_tensor(later)]) / span)
+
+
+class BensSpiker(_Encoder):
+    """1 where taking a low-pass filter's response from the signal leaves less of it.
+
+    The filter has `taps`, and its `cutoff` is a share of the Nyquist frequency. A spike needs
+    `sum |x - filter| <= threshold sum |x|` over the taps ahead.
+    """
+
+    low: Tensor
+    span: Tensor
+
+    def __init__(
+        self, threshold: float = 0.95, *, taps: int = 7, cutoff: float = 0.05, backend: str = "auto"
+    ) -> None:
+        super().__init__()
+        self.threshold = _checks.positive_number("threshold", threshold)
+        self.backend = backends.check_name(backend)
+        fits = 0 < _checks.number("cutoff", cutoff) < 1
+        _checks.require(fits, "cutoff", "be above 0 and below 1", cutoff)
+        # The top of the range then fires at every second step.
+        self._filter = torch.from_numpy(2 * firwin(_checks.count("taps", taps), cutoff))
+        for name in ("low", "span"):
+            self.register_buffer(name, torch.empty(0, dtype=torch.float64))
+
+    def fit(self, x: Tensor) -> Self:
+        """Each channel's range is from the samples' mean minimum to their mean maximum."""
+        low, high = (each.double().mean(0) for each in _training_signal(x).aminmax(dim=0))
+        self.low, self.span = low, torch.where(high > low, high - low, 1)
+        return self
+
+    def _encode(self, x: Tensor) -> Tensor:
+        unit = (x - self._for_channels(self.low, x)) / self.span.to(x)
+        return encoding.bens_spiker(unit.flatten(1), self._filter, self.threshold, self.backend)
+
+    def decode(self, spikes: Tensor) -> Tensor:
+        trains = _signal(spikes)
+        padded = functional.pad(trains, (0, 0, 0, 0, len(self._filter) - 1, 0))
+        unit = padded.unfold(0, len(self._filter), 1) @ self._filter.flip(0).to(trains)
+        low = self._for_channels(self.low, trains)
+        return (low + unit * self.span.to(trains)).reshape(spikes.shape)
