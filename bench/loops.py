@@ -94,7 +94,10 @@ class DenseCube:
         self.links = reservoir.sources.long(), reservoir.targets.long()
         self.start = torch.zeros(size, size).index_put(self.links, reservoir.weights)
         self.linked = torch.zeros(size, size).index_put(self.links, torch.tensor(1.0))
-        self.inputs, self.leak = reservoir.input_neurons.long(), round(reservoir.leak / UNIT) * UNIT
+        self.inputs = reservoir.input_neurons.long()
+        self.leak, self.threshold = (
+            round(x / UNIT) * UNIT for x in (reservoir.leak, reservoir.v_threshold)
+        )
 
     def run(self, x, learning=False):
         """The spike counts for `[T, B, inputs]`. To learn, B is 1, and `matrix` changes."""
@@ -104,7 +107,7 @@ class DenseCube:
         rate = torch.full_like(v, self.cube.stdp_rate / 10 / UNIT)
         for step, given in enumerate(x > 0):
             v.masked_fill_(last >= step - self.cube.refractory, 0)
-            fires = v >= self.cube.v_threshold
+            fires = v >= self.threshold
             v.sub_(self.leak).relu_().masked_fill_(fires, 0)
             fires[:, self.inputs] = given
             before, last = last, last.masked_fill(fires, step)

@@ -1,6 +1,9 @@
 """Counts the bytes that a call keeps for the backward pass, and holds at its peak."""
 
 import itertools
+import subprocess
+import sys
+import time
 
 import torch
 from torch.profiler import ProfilerActivity, profile
@@ -34,3 +37,19 @@ def peak_bytes(call, device="cpu"):
     events = profiler.profiler.kineto_results.events()
     changes = sorted((e.start_ns(), e.nbytes()) for e in events if e.name() == "[memory]")
     return max(itertools.accumulate((size for _, size in changes), initial=0))
+
+
+# A child's peak starts at its parent's, so a small process stands between.
+_MEASURE = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, stdout=sys.stderr)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
+def run_measured(*arguments, cwd):
+    """Runs Python, and returns its seconds and the most bytes that it held."""
+    started = time.perf_counter()
+    command = [sys.executable, "-c", _MEASURE, sys.executable, *arguments]
+    peak = int(subprocess.check_output(command, cwd=cwd))
+    return time.perf_counter() - started, peak * (1 if sys.platform == "darwin" else 1024)

@@ -1,4 +1,4 @@
-"""Rewrites the tables and plots of the performance page: python bench/publish.py [RESULTS.json]"""
+"""Rewrites the tables and plots of the manual: python bench/publish.py [RESULTS.json]"""
 
 import argparse
 import json
@@ -27,7 +27,8 @@ def publish(run, page):
         raise ValueError("These are not the results of this version's `pytest --benchmark`.")
     sections, text = tables.by_section(run), page.read_text(encoding="utf-8")
     wanted = [name for mark in _MARKED.finditer(text) for name in mark[3].split()]
-    wanted += [name for columns in FIGURES.values() for name in columns]
+    shown = {name: columns for name, columns in FIGURES.items() if f"figures/{name}.svg" in text}
+    wanted += [name for columns in shown.values() for name in columns]
     if missing := sorted(set(wanted) - set(sections) - set(run["figures"])):
         raise ValueError(f"The results lack {', '.join(missing)}: run all of `pytest --benchmark`.")
 
@@ -42,8 +43,8 @@ def publish(run, page):
         return f"{mark[1]}\n{content[mark[2]]()}\n\n{mark[4]}"
 
     page.write_text(_MARKED.sub(fill, text), encoding="utf-8")
-    (page.parent / "figures").mkdir(exist_ok=True)
-    for name, columns in FIGURES.items():
+    for name, columns in shown.items():
+        (page.parent / "figures").mkdir(exist_ok=True)
         # Text stays text, and equal results give equal files.
         with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": name}):
             figure = plot({label: sections[section] for section, label in columns.items()})
@@ -79,6 +80,11 @@ if __name__ == "__main__":
     parser.add_argument("results", nargs="?", type=Path, default=ROOT / "build" / "benchmark.json")
     try:
         results = json.loads(parser.parse_args().results.read_text(encoding="utf-8"))
-        publish(results, ROOT / "docs" / "performance.md")
     except (OSError, ValueError) as error:
         parser.error(str(error))
+    # A page names one machine, so it is rewritten whole or not at all.
+    for page in sorted((ROOT / "docs").glob("*.md")):
+        try:
+            publish(results, page)
+        except ValueError as error:
+            print(f"{page.name} is unchanged. {error}")

@@ -3,8 +3,8 @@
 from contest import LIMIT, OURS
 
 FORMAT = 1
-SEGMENTS, NEURON_STEPS = ("Segments/s", 1), ("M neuron-steps/s", 1e6)
-IN_SEGMENTS = ("networks", "rnn-training", "rnn-inference", "scaling")
+IN_SEGMENTS = ("networks", "rnn-training", "rnn-inference", "scaling", "fractal", "converted")
+UNITS = dict.fromkeys(IN_SEGMENTS, ("Segments/s", 1)) | {"reservoir": ("Steps/s", 1)}
 
 
 def by_section(run):
@@ -15,7 +15,7 @@ def by_section(run):
 
 
 def unit(race):
-    return SEGMENTS if race["section"] in IN_SEGMENTS else NEURON_STEPS
+    return UNITS.get(race["section"], ("M neuron-steps/s", 1e6))
 
 
 def throughput(race, name):

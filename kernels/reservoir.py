@@ -125,5 +125,5 @@ def _call(cube: Cube, x: Tensor, rate: float, outcome: Outcome, backend: str) ->
 
 def _fan(owners: Tensor, partners: Tensor, cube: Cube) -> Fan:
     neurons = torch.arange(cube.neurons + 1, dtype=owners.dtype, device=owners.device)
-    starts = torch.searchsorted(owners, neurons, out_int32=True)
+    starts = torch.searchsorted(owners.contiguous(), neurons, out_int32=True)
     return Fan(starts, functional.pad(partners.int(), (0, _PADDING)))

@@ -49,22 +49,24 @@ class NeuCube(Resizable):
         *,
         desnn: DeSNN | None = None,
         rounds: int = 1,
+        stdp_samples: int = 0,
         l2: float = 100.0,
     ) -> None:
         super().__init__()
         self.encoder: Any = encoder
         self.reservoir, self.rounds = reservoir, _checks.count("rounds", rounds, 0)
+        self.stdp_samples = _checks.count("stdp_samples", stdp_samples, 0)
         self.l2 = _checks.positive_number("l2", l2)
         self.readout = desnn or nn.Linear(len(reservoir.points), n_classes).requires_grad_(False)
         self.register_buffer("example", torch.empty(0, dtype=torch.int8))
         self.register_buffer("activation", torch.empty(0))
 
     def fit(self, x: Tensor, labels: Tensor) -> Self:
-        """STDP sees the samples in the order given, and no labels."""
+        """STDP sees no labels, and the first `stdp_samples` in order, or with 0 all of them."""
         self.encoder.fit(x.transpose(0, 1))
         spikes = self._encode(x)
         if self.rounds:
-            self.reservoir.learn(spikes, self.rounds)
+            self.reservoir.learn(spikes[:, : self.stdp_samples or None], self.rounds)
         activity = self.reservoir(spikes)
         self.example, self.activation = spikes[:, 0].clone(), activity.counts.float().mean(0)
         if isinstance(self.readout, DeSNN):
@@ -103,7 +105,7 @@ def _with_falls(activity: Activity, spikes: Tensor) -> tuple[Tensor, Tensor, int
 
 _PAPER: dict[str, Any] = {"input": "eeg", "part": "calmest", "seconds": 3.0, "long_distance": 0.0}
 _PAPER |= {"encoder": "moving-window", "factor": 0.3, "v_threshold": 0.5, "stdp_rate": 0.01}
-_PAPER |= {"readout": "desnn", "mod": 1.1, "drift": 0.5, "k": 2, "sigma": 1.5}
+_PAPER |= {"readout": "desnn", "mod": 1.1, "drift": 0.5, "k": 2, "sigma": 1.5, "stdp_samples": 0}
 _PRESETS = {
     "deap": Preset("DEAP", _PAPER, {"protocol": "deap-20-12", "threshold": 4.5}),
     "seed": Preset("SEED", _PAPER | {"sfreq": 200}, {"protocol": "segment-kfold", "folds": 5}),
@@ -127,7 +129,8 @@ class NeuCubeRecipe(SolvedRecipe):
     v_threshold: float = 0.5
     leak: float = at_least(0, 0.002)
     refractory: int = at_least(0, 6)
-    stdp_rate: float = at_least(0, 0.01)
+    stdp_rate: float = at_least(0, 0.001)
+    stdp_samples: int = at_least(0, 128)  # Envelopes fire so often that more silence the cube.
     rounds: int = at_least(0, 1)
     readout: str = one_of("linear", _READOUTS)
     l2: float = 100.0

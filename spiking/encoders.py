@@ -127,7 +127,8 @@ class BensSpiker(_Encoder):
     """1 where taking a low-pass filter's response from the signal leaves less of it.
 
     The filter has `taps`, and its `cutoff` is a share of the Nyquist frequency. A spike needs
-    `sum |x - filter| <= threshold sum |x|` over the taps ahead.
+    `sum |x - filter| <= threshold sum |x|` over the taps ahead. The usual 0.95 answers to a wide
+    range; 0.7 decodes a slow wave with half the error.
     """
 
     low: Tensor
@@ -154,6 +155,7 @@ class BensSpiker(_Encoder):
 
     def _encode(self, x: Tensor) -> Tensor:
         unit = (x - self._for_channels(self.low, x)) / self.span.to(x)
+        unit.clamp_(max=2)  # It fires at every step there, and far above it would fall silent.
         return encoding.bens_spiker(unit.flatten(1), self._filter, self.threshold, self.backend)
 
     def decode(self, spikes: Tensor) -> Tensor:

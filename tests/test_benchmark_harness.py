@@ -43,7 +43,8 @@ def results(sections):
 def test_publishing_rewrites_the_marked_parts_of_the_page_alone(tmp_path):
     page = tmp_path / "page.md"
     marks = ["machine", "brief length", "full width rate", "table sizes"]
-    page.write_text("".join(f"Prose\n<!-- {mark} -->\nstale\n<!-- end -->\n" for mark in marks))
+    marked = "".join(f"Prose\n<!-- {mark} -->\nstale\n<!-- end -->\n" for mark in marks)
+    page.write_text(marked + "".join(f"![](figures/{name}.svg)" for name in publish.FIGURES))
     run = results([name for columns in publish.FIGURES.values() for name in columns])
     publish.publish(run, page)
     text = " ".join(page.read_text().split())

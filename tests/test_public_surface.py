@@ -66,7 +66,8 @@ SIGNATURES = {
     encoders.MovingWindow: "threshold=None, *, factor=0.5, window=5",
     encoders.BensSpiker: "threshold=0.95, *, taps=7, cutoff=0.05, backend='auto'",
     models.DeSNN: "n_classes=2, *, mod=0.8, drift=0.005, k=3, sigma=1.0",
-    models.NeuCube: "encoder, reservoir, n_classes=2, *, desnn=None, rounds=1, l2=100.0",
+    models.NeuCube: "encoder, reservoir, n_classes=2, *, desnn=None, rounds=1, stdp_samples=0,"
+    " l2=100.0",
     datasets.load: "path, target=None, *, threshold=None, features=None",
     experiments.load_model: "path, *, backend='auto'",
     experiments.load_results: "run",

@@ -13,7 +13,8 @@ from spiking.experiments import load_model, training
 MUSE = ("TP9", "AF7", "AF8", "TP10")
 SMALL = {
     "fractal": "epochs=20 hidden=64 learning_rate=0.01 seconds=2",
-    "cq": "epochs=12 widths=4,4,4 steps=40 noise=0.01 learning_rate=0.01 seconds=2 pretrain=mood",
+    "cq": "epochs=20 widths=4,4,4 steps=40 levels=40 noise=0.01 learning_rate=0.01 seconds=2"
+    " batch_size=4 pretrain=mood",
     "sfenet": "epochs=8 hidden=16 branches=left,up,none seconds=2 learning_rate=0.01 balance=true",
     "neucube": "side=6 seconds=2",
 }
@@ -72,7 +73,7 @@ def test_the_converted_network_is_scored_with_its_cnn_beside_it(runs):
     assert found["accuracy_by_steps"]["40"] == results["accuracy"] > found["accuracy_by_steps"]["1"]
     convolutions = 25 * 4 * (16 * 28 + 4 * 12 * 24 + 4 * 2 * 8)
     assert found["operations"]["multiply_adds"] == convolutions + 16 * 128 + 128 * 2
-    assert len(results["folds"][0]["train_loss"]) == 2 * 12  # Mood first.
+    assert len(results["folds"][0]["train_loss"]) == 2 * 20  # Mood first.
     assert "an estimate" in (folder / "run" / "report.html").read_text()
 
 

@@ -37,13 +37,14 @@ def test_bens_spiker_recovers_the_spikes_that_made_a_signal():
     encoder.load_state_dict({"low": torch.zeros(1), "span": torch.ones(1)})
     assert encoder(x).tolist() == spikes.tolist()
     torch.testing.assert_close(encoder.decode(encoder(x)), x)
+    assert BensSpiker().fit(x)(x + 100).all()
 
 
-@pytest.mark.parametrize("kind", [StepForward, BensSpiker])
-def test_decoding_follows_a_slow_wave(kind):
+@pytest.mark.parametrize("encoder", [StepForward(), BensSpiker(0.7)])
+def test_decoding_follows_a_slow_wave(encoder):
     x = 5 * torch.linspace(0, 4 * math.pi, 600).sin()
-    encoder = kind().fit(x)
-    assert (encoder.decode(encoder(x)) - x)[10:].std() < 0.25 * x.std()
+    encoder.fit(x)
+    assert (encoder.decode(encoder(x)) - x)[10:].square().mean() < 0.15 * x.var()
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -51,6 +51,7 @@ def test_the_papers_inputs_come_from_the_calmest_window(seconds):
     signal, length = noise(0, seconds=12), int(128 * seconds)
     signal[:, 768 : 768 + length] /= 10
     window = signal[:, 768 : 768 + length]
+    window = window - window.mean(axis=1, keepdims=True)
     expected = {
         "eeg": window,
         "fft": np.abs(np.fft.fft(window)[:, : length // 2 + 1]) / length,

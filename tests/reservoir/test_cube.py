@@ -88,7 +88,7 @@ def test_a_useless_cube_warns(threshold, word):
         ({"radius": 9}, "250 incoming"),
         ({"v_threshold": 0}, "v_threshold"),
         ({"leak": -1}, "leak"),
-        ({"refractory": 1.5}, "refractory"),
+        ({"refractory": -1}, "refractory"),
         ({"inhibitory": 2}, "inhibitory"),
     ],
 )

@@ -1,0 +1,76 @@
+"""Fractal-SNN and the converted network, against their twins of naive loops."""
+
+import copy
+
+import loops
+import pytest
+import torch
+from contest import OURS, race
+from torch import nn
+
+from spiking import IIRSynapse, Soma
+from spiking.conversion import convert, fold_batch_norm
+from spiking.models import CQNet, FractalSNN
+
+BATCH, NAIVE = 16, "naive loops"
+
+
+class Loop(nn.Module):
+    def __init__(self, function):
+        super().__init__()
+        self.forward = function
+
+
+def with_loops(network):
+    twin, functions = copy.deepcopy(network), {IIRSynapse: loops.iir, Soma: loops.soma}
+    for parent in list(twin.modules()):
+        for name, layer in parent.named_children():
+            if type(layer) in functions:
+                setattr(parent, name, Loop(functions[type(layer)]))
+    return twin
+
+
+def both_passes(network, x):
+    y = network(x)
+    return y, *torch.autograd.grad(y.square().sum(), [x, *network.parameters()])
+
+
+@pytest.mark.parametrize("part", ["Block", "Whole network"])
+@pytest.mark.parametrize(
+    ("setting", "electrodes", "features", "target"),
+    # With DREAMER's 14 steps, two thirds of our time is matrix products that the twin shares.
+    [("default", 19, 56, {NAIVE: 2}), ("DEAP", 32, 476, {NAIVE: 2}), ("DREAMER", 14, 476, None)],
+)
+def test_fractal_training(judge, part, setting, electrodes, features, target):
+    ours, x = (
+        FractalSNN(electrodes, features, backend="cpu"),
+        torch.randn(BATCH, electrodes, features),
+    )
+    if part == "Block":
+        ours, x = ours.block, x.transpose(0, 1).contiguous()
+    networks, outcomes = {OURS: ours, NAIVE: with_loops(ours)}, []
+    # In float64, since in float32 one spike that rounding moves sets off others.
+    for network in networks.values():
+        torch.manual_seed(0)
+        outcomes.append(both_passes(copy.deepcopy(network).double(), x.double().requires_grad_()))
+    torch.testing.assert_close(*outcomes)
+    x.requires_grad_()
+    results = race({name: lambda n=n: both_passes(n, x) for name, n in networks.items()})
+    case = f"{part}, {setting}: {electrodes} x {features}"
+    judge("fractal", case, results, BATCH, target if part == "Block" else None)
+
+
+@pytest.mark.parametrize(
+    ("widths", "steps"), [((16, 32, 32), 80), ((16, 32, 32), 800), ((64, 64, 128), 40)]
+)
+def test_converted_inference(judge, widths, steps):
+    cnn, x = CQNet(widths=widths, levels=steps, backend="cpu"), torch.rand(BATCH, 1, 32, 32)
+    torch.optim.swa_utils.update_bn([x], cnn)
+    folded = fold_batch_norm(cnn.eval().layers).to(memory_format=torch.channels_last)
+    for parameter in folded.parameters():  # Sums are then exact, and no rounding moves a spike.
+        parameter.data.mul_(4096).round_().div_(4096)
+    ours = convert(folded, steps, backend="cpu")
+    calls = {OURS: lambda: ours(x), NAIVE: lambda: loops.converted(folded, x, steps)}
+    torch.testing.assert_close(calls[OURS](), calls[NAIVE]())
+    case = f"{'/'.join(map(str, widths))} maps, {steps} steps"
+    judge("converted", case, race(calls, rounds=3 if steps > 80 else 9), BATCH, {NAIVE: 2})
