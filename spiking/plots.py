@@ -36,7 +36,7 @@ def _spatial(reservoir: Reservoir, **dots: Any) -> tuple[Figure, Any, NDArray[An
     axes: Any = figure.add_subplot(projection="3d", computed_zorder=False)
     axes.scatter(*points.T, **{"s": 4, "linewidths": 0} | dots)
     axes.set(xlabel="Right", ylabel="Front", zlabel="Up", xticks=[], yticks=[], zticks=[])
-    axes.view_init(38, -72)
+    axes.view_init(62, -80)
     return figure, axes, points
 
 
