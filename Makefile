@@ -38,5 +38,5 @@ $(BIN)/pip:
 
 .venv/installed-dev: $(BUILD_INPUTS) | $(BIN)/pip
 	@echo "Installing spiking, its peers and its tools into .venv. This takes a few minutes."
-	$(INSTALL) --editable ".[dev,bench,triton,cuda13]"
+	$(INSTALL) --editable ".[dev,bench,cluster,triton,cuda13]"
 	touch $@ .venv/installed

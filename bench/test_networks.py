@@ -134,7 +134,7 @@ def test_trained_on_real_eeg(judge, real_data):
     settings = Settings(model="eescn", recipe=RECIPE, normalize="subject", backend="cpu")
     scaled = torch.from_numpy(table.scaled(None))
     frames = RECIPE.inputs(scaled[torch.randperm(len(scaled))[:BATCH]], table.channels)
-    compete(judge, "Trained:", fit(table, settings, 0)[0].network, frames)
+    compete(judge, "Trained:", fit(table, settings, 0).network, frames)
 
 
 @pytest.mark.parametrize("seconds", [4, 8, 12, 20])

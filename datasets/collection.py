@@ -19,6 +19,7 @@ class Choices:
     target: str | None = None
     threshold: float | None = None
     features: str | None = None
+    labelled: bool = True  # If not, a manifest needs no labels.
 
 
 @dataclass(frozen=True, eq=False)

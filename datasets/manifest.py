@@ -39,7 +39,7 @@ def read_manifest(manifest: Path, choices: Choices) -> tuple[list[Entry], str]:
     target = (choices.target or "label").strip().casefold()
     rule = None if choices.threshold is None else RatingRule(target, choices.threshold)
     of_two = rule and target == QUADRANT
-    sources = ("valence", "arousal") if of_two else (target,)
+    sources = ("valence", "arousal") if of_two else (target,) * choices.labelled
     _check_columns(manifest, header, columns, sources)
     if not rows:
         raise DataError(f"{manifest} lists no recordings.")
@@ -85,7 +85,7 @@ def _label(
     cells: dict[str, str], sources: tuple[str, ...], rule: RatingRule | None, where: str
 ) -> str:
     if rule is None:
-        return _composed(cells[sources[0]])
+        return _composed(cells[sources[0]] if sources else cells.get("label", ""))
     ratings = text.numbers([cells[name] for name in sources], f"{where}, with a threshold")
     return rule(dict(zip(sources, ratings, strict=True)), where)
 

@@ -18,13 +18,16 @@ _OPENERS |= dict.fromkeys([".csv", ".tsv", ".txt"], text_files.open_file)
 def read(manifest: Path, choices: Choices) -> Dataset:
     if choices.features is not None:
         raise DataError("A manifest lists signals, and has no features: omit --features.")
-    (entries, labels), opened = read_manifest(manifest, choices), LastOpened()
-    parts = []
+    return of_entries(*read_manifest(manifest, choices), manifest)
+
+
+def of_entries(entries: list[Entry], labels: str, location: Path) -> Dataset:
+    opened, parts = LastOpened(), []
     for entry in entries:
         companions: set[Path] = set()
         trial = partial(_trial, entry, opened, companions)
         parts.append(Part(entry.path, repr(entry), lambda: 1, trial, companions, entry.overlap))
-    return Dataset(NAME, parts, labels, manifest)
+    return Dataset(NAME, parts, labels, location)
 
 
 def _trial(entry: Entry, opened: LastOpened, companions: set[Path], _: int) -> Trial:

@@ -179,10 +179,14 @@ class CQRecipe(GradientRecipe):
         )
 
     def loss(self, network: Any, inputs: Tensor, labels: Tensor) -> Tensor:
-        return super().loss(network, inputs + self.noise * torch.randn_like(inputs), labels)
+        noise = self.noise * torch.randn_like(inputs) if network.training else 0
+        return super().loss(network, inputs + noise, labels)
+
+    def as_tested(self, network: Any, inputs: Tensor) -> tuple[nn.Module, Tensor]:
+        return network.spiking(self.steps), network.padded(inputs)
 
     def scores(self, network: Any, inputs: Tensor) -> Tensor:
-        return super().scores(network.spiking(self.steps), network.padded(inputs))
+        return super().scores(*self.as_tested(network, inputs))
 
     def measure(self, network: Any, inputs: Tensor, labels: Tensor, axes: Inputs) -> Measures:
         run = network.spiking(self.steps).simulate(network.padded(inputs))

@@ -152,6 +152,10 @@ class Recipe(ABC):
         logits: Tensor = network(inputs)
         return logits.softmax(1)
 
+    def as_tested(self, network: Any, inputs: Tensor) -> tuple[nn.Module, Tensor]:
+        """The module whose output is scored, and its input."""
+        return network, inputs
+
     def measure(self, network: Any, inputs: Tensor, labels: Tensor, axes: Inputs) -> Measures:
         """The `scores` of a test batch, and what `findings` needs. An unknown label is -1."""
         return {"scores": self.scores(network, inputs)}
@@ -204,6 +208,13 @@ class GradientRecipe(Recipe):
     schedule: str = one_of("cosine", SCHEDULES)
     step_epochs: int = 30
     step_factor: float = 0.1
+    patience: int = at_least(0, 0)
+    validation: float = 0.2
+    precision: str = one_of("float32", ("float32", "bfloat16", "float16"))
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _checks.require(self.validation < 1, "validation", "be below 1", self.validation)
 
     def loss(self, network: Any, inputs: Tensor, labels: Tensor) -> Tensor:
         return functional.cross_entropy(network(inputs), labels)

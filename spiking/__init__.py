@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     )
     from spiking._connections import SpikeConv2d, SpikeLinear
     from spiking._neurons import IF, LIF
+    from spiking._recording import Recording, record
     from spiking._reservoir import Activity, Reservoir
     from spiking._soma import Soma
     from spiking._state import stateful
@@ -33,6 +34,7 @@ __all__ = [
     "LIF",
     "Activity",
     "IIRSynapse",
+    "Recording",
     "Reservoir",
     "Soma",
     "SpikeConv2d",
@@ -44,6 +46,7 @@ __all__ = [
     "functional",
     "models",
     "plots",
+    "record",
     "stateful",
     "surrogate",
 ]
@@ -52,6 +55,8 @@ _HOMES = {
     "IF": "_neurons",
     "LIF": "_neurons",
     "IIRSynapse": "_synapses",
+    "Recording": "_recording",
+    "record": "_recording",
     "Activity": "_reservoir",
     "Reservoir": "_reservoir",
     "Soma": "_soma",

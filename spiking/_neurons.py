@@ -15,6 +15,7 @@ class _Neuron(RecurrentLayer):
 
     fixed_v_threshold: Tensor | float
     decay_input = False
+    _traces: list[Tensor] | None = None  # While `record` wants the membranes.
 
     def __init__(
         self,
@@ -55,11 +56,16 @@ class _Neuron(RecurrentLayer):
             self.detach_reset,
             self.surrogate,
             self.batch_first,
+            self._traces is not None,
         )
 
     def _advance(self, x: Tensor, state: Tensor | None) -> tuple[Tensor, Tensor]:
         kind, leak = self._leak()
-        return scans.lif(x, state, leak, self.v_threshold, self._options(kind), self.backend)[:2]
+        options = self._options(kind)
+        spikes, v, trace = scans.lif(x, state, leak, self.v_threshold, options, self.backend)
+        if self._traces is not None and trace is not None:
+            self._traces.append(trace)
+        return spikes, v
 
     def extra_repr(self) -> str:
         return (

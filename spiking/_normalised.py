@@ -29,7 +29,8 @@ class NormalisedLIF(LIF):
         seed = reference.dropout_seed(x.device) if dropout else None
         backend = scans.norm_lif_backend(x, options.time_dim, self.backend)
         # SyncBatchNorm may have taken the norm's place, and a single value has no variance.
-        if not backend or type(norm) is not nn.BatchNorm1d or x.numel() == norm.num_features:
+        unusual = type(norm) is not nn.BatchNorm1d or x.numel() == norm.num_features
+        if not backend or unusual or options.keep_trace:
             currents = norm(x.flatten(0, -2)).view(x.shape)
             return super()._advance(
                 reference.drop(currents, seed, dropout, options.time_dim), state

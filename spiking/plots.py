@@ -14,7 +14,15 @@ from torch import Tensor
 from spiking import _checks, _interaction
 from spiking._reservoir import Reservoir
 
-__all__ = ["activation", "connections", "cube", "interaction", "raster", "spike_histogram"]
+__all__ = [
+    "activation",
+    "connections",
+    "cube",
+    "interaction",
+    "raster",
+    "spike_histogram",
+    "traces",
+]
 
 _BLUE, _RED, _GREY = "#0072b2", "#d62728", "#999999"
 
@@ -104,6 +112,15 @@ def raster(spikes: Tensor) -> Figure:
     for fired, colour in (values > 0, "black"), (values < 0, _RED):
         axes.plot(*fired.nonzero(), "|", color=colour, markersize=size, markeredgewidth=0.8)
     axes.set(xlim=(-0.5, len(values) - 0.5), ylim=(-0.5, values.shape[1] - 0.5))
+    return figure
+
+
+def traces(membranes: Tensor, most: int = 8) -> Figure:
+    """One sample's membranes, `[T, ...]`: those of the first `most` neurons."""
+    fits = membranes.dim() > 0 and membranes.numel() > 0
+    _checks.require(fits, "membranes", "be [T, ...]", membranes.shape)
+    figure, axes = _flat(3.2, xlabel="Step", ylabel="Membrane")
+    axes.plot(_array(membranes).reshape(len(membranes), -1)[:, : _checks.count("most", most)])
     return figure
 
 

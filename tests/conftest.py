@@ -1,6 +1,7 @@
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+from running import TINY_EESCN, train
 
 from spiking.datasets import simulated
 
@@ -34,3 +35,13 @@ def set_threads():
 def study(tmp_path_factory):
     """The manifest of four simulated people, each with two segments of each of two classes."""
     return simulated.write_study(tmp_path_factory.mktemp("study"), 4, 1, 15, seed=0)
+
+
+@pytest.fixture(scope="session")
+def eescn_run(study, tmp_path_factory):
+    """An undisturbed run on one thread."""
+    before, folder = torch.get_num_threads(), tmp_path_factory.mktemp("undisturbed")
+    torch.set_num_threads(1)
+    train(study, folder, *TINY_EESCN)
+    torch.set_num_threads(before)
+    return folder

@@ -19,15 +19,15 @@ from spiking import (
 )
 
 NAMES = {
-    spiking: "Activity IF IIRSynapse LIF Reservoir Soma SpikeConv2d SpikeLinear conversion datasets"
-    " encoders experiments functional models plots stateful surrogate",
+    spiking: "Activity IF IIRSynapse LIF Recording Reservoir Soma SpikeConv2d SpikeLinear"
+    " conversion datasets encoders experiments functional models plots record stateful surrogate",
     conversion: "ClampQuantize ConvertedNetwork Simulation convert fold_batch_norm",
     datasets: "DataError DataWarning Trial electrode_positions load",
     encoders: "BensSpiker MovingWindow StepForward TemporalContrast",
     experiments: "TrainedModel load_model load_results",
     functional: "iir_synapse integrate_and_fire lif soma",
     models: "CQNet DeSNN EESCN FractalSNN NeuCube SFENet",
-    plots: "activation connections cube interaction raster spike_histogram",
+    plots: "activation connections cube interaction raster spike_histogram traces",
     surrogate: "ATan FastSigmoid Gaussian Sigmoid Surrogate Triangle",
 }
 NEURON = "detach_reset=False, surrogate=Sigmoid(alpha=4.0)"
@@ -68,6 +68,10 @@ SIGNATURES = {
     models.DeSNN: "n_classes=2, *, mod=0.8, drift=0.005, k=3, sigma=1.0",
     models.NeuCube: "encoder, reservoir, n_classes=2, *, desnn=None, rounds=1, stdp_samples=0,"
     " l2=100.0",
+    spiking.record: "model, *, spikes=False, membranes=False",
+    experiments.TrainedModel.predict: "self, trials, *, calibration=None",
+    experiments.TrainedModel.predict_chunks: "self, chunks, channels, sfreq, *, calibration=None,"
+    " baseline=None",
     datasets.load: "path, target=None, *, threshold=None, features=None",
     experiments.load_model: "path, *, backend='auto'",
     experiments.load_results: "run",

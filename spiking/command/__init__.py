@@ -56,8 +56,12 @@ def demo(out: Out = None) -> None:
 def train(
     data: Data,
     model: Annotated[
-        str, Option(metavar="NAME", help="eescn, fractal, cq, sfenet, neucube, cnn-rnn or linear.")
-    ] = "eescn",
+        str | None,
+        Option(
+            metavar="NAME",
+            help="eescn (the default), fractal, cq, sfenet, neucube, cnn-rnn or linear.",
+        ),
+    ] = None,
     preset: Annotated[
         str | None,
         Option(metavar="NAME", help="A paper's settings, labels and protocol, such as deap."),
@@ -83,18 +87,18 @@ def train(
     features: Features = None,
     epochs: Annotated[int | None, Option(metavar="N", help="Default: the model's.")] = None,
     normalize: Annotated[
-        str,
+        str | None,
         Option(
             metavar="HOW",
-            help="train: scale by the training fold. subject: scale each person by their own"
-            " unlabelled recordings.",
+            help="train (the default): scale by the training fold. subject: scale each person by"
+            " their own unlabelled recordings.",
         ),
-    ] = "train",
-    seed: Annotated[int, Option(metavar="N", help="The same seed gives the same result.")] = 0,
-    device: Annotated[str, Option(metavar="D", help="A torch device, such as cuda:0.")] = "cpu",
+    ] = None,
+    seed: Annotated[int | None, Option(metavar="N", help="Default: 0.")] = None,
+    device: Annotated[str | None, Option(metavar="D", help="Such as cuda:0. Default: cpu.")] = None,
     backend: Annotated[
-        str, Option(metavar="B", help="auto, cpu, triton, cupy or reference.")
-    ] = "auto",
+        str | None, Option(metavar="B", help="auto (the default), cpu, triton, cupy or reference.")
+    ] = None,
     assignments: Annotated[
         list[str] | None,
         Option("--set", metavar="KEY=VALUE", help="Change a model's setting. May be repeated."),
@@ -102,14 +106,30 @@ def train(
     refit: Annotated[
         bool, Option("--refit", help="Also train model.safetensors on all subjects.")
     ] = False,
+    settings: Annotated[
+        Path | None, Option(metavar="FILE", help="Flags as TOML, such as run-settings.toml.")
+    ] = None,
+    jobs: Annotated[int, Option(metavar="N", help="Train N folds at a time, on this machine.")] = 1,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Train on the workers of a Dask scheduler.")
+    ] = None,
+    checkpoint_seconds: Annotated[
+        float, Option(metavar="S", help="Save at the first end of an epoch after this long.")
+    ] = 120,
 ) -> None:
-    """Cross-validate a model over the people in a set of recordings."""
+    """Cross-validate a model over people. The same command again resumes it."""
     from spiking.command import actions
     from spiking.datasets.discovery import identify
+    from spiking.experiments import settings_file
     from spiking.experiments.settings import make_settings
+    from spiking.experiments.study import Execution
 
     people = None if test_subjects is None else [name.strip() for name in test_subjects.split(",")]
     flags = {
+        "model": model,
+        "preset": preset,
+        "epochs": epochs,
+        "set": assignments,
         "protocol": protocol,
         "folds": folds,
         "test_subjects": people,
@@ -120,13 +140,47 @@ def train(
         "seed": seed,
         "device": device,
         "backend": backend,
-        "refit": refit,
+        "refit": refit or None,
     }
     with actions.plain_errors():
-        settings = make_settings(
-            model, preset, assignments or [], epochs, flags, lambda: identify(data)
-        )
-        actions.train(data, settings, out)
+        if settings:
+            flags = settings_file.overridden(settings_file.read(settings), flags)
+        execution = Execution(jobs, scheduler, checkpoint_seconds)
+        actions.train(data, make_settings(flags, lambda: identify(data)), out, execution)
+
+
+@app.command()
+def predict(
+    model: Annotated[Path, Argument(metavar="MODEL", help="A run's .safetensors file.")],
+    recordings: Annotated[
+        list[Path],
+        Argument(metavar="RECORDING...", help="One person's files; or a manifest, or a data set."),
+    ],
+    out: Annotated[
+        Path | None, Option(metavar="FILE.csv", help="Write a row for each segment.")
+    ] = None,
+    calibration: Annotated[
+        list[Path] | None,
+        Option(metavar="FILE", help="Scale the person by this recording. May be repeated."),
+    ] = None,
+    baseline_seconds: Annotated[
+        float, Option(metavar="S", help="Each recording starts with a baseline of this length.")
+    ] = 0,
+) -> None:
+    """Label new recordings with a trained model."""
+    from spiking.command import actions, prediction
+
+    with actions.plain_errors():
+        prediction.predict(model, recordings, out, calibration, baseline_seconds)
+
+
+@app.command()
+def report(runs: Annotated[list[Path], Argument(metavar="RUN...", help="Folders.")]) -> None:
+    """Write one run's report afresh, or compare several runs person by person."""
+    from spiking.command import actions, reporting
+
+    with actions.plain_errors():
+        reporting.report(runs)
 
 
 @app.command()

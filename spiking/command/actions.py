@@ -1,6 +1,5 @@
 """What each command does."""
 
-import itertools
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -13,9 +12,9 @@ from spiking.command import inspection
 from spiking.command.display import Display
 from spiking.datasets import DataError, simulated
 from spiking.datasets.collection import Choices
-from spiking.experiments import cache, preparation, results, study
+from spiking.experiments import cache, preparation, run_folder, study
 from spiking.experiments.settings import Settings, SettingsError, make_recipe
-from spiking.experiments.training import DivergedError
+from spiking.experiments.study import Execution, IncompleteError
 
 _MISTAKE, _FAILURE, _INTERRUPTED = 2, 1, 130
 
@@ -27,25 +26,45 @@ def plain_errors() -> Iterator[None]:
         warnings.showwarning = lambda message, *_: typer.echo(f"Warning: {message}", err=True)
         try:
             yield
-        except (DataError, SettingsError, DivergedError, OSError) as error:
-            typer.echo(f"Error: {error}", err=True)
+        except (DataError, SettingsError, IncompleteError, OSError) as error:
+            typer.echo(f"Error: {error}{_advice(error)}", err=True)
             mistake = isinstance(error, (DataError, SettingsError))
             raise typer.Exit(_MISTAKE if mistake else _FAILURE) from error
-        except KeyboardInterrupt:
-            typer.echo("Interrupted. The weights of finished folds are kept.", err=True)
+        except KeyboardInterrupt as error:
+            typer.echo(f"Interrupted.{_advice(error)}", err=True)
             raise typer.Exit(_INTERRUPTED) from None
 
 
+def _advice(error: BaseException) -> str:
+    return "".join(f"\n{note}" for note in getattr(error, "__notes__", ()))
+
+
 def train(
-    data: Path, settings: Settings, out: Path | None, simulated_as: str | None = None
+    data: Path,
+    settings: Settings,
+    out: Path | None,
+    execution: Execution,
+    simulated_as: str | None = None,
 ) -> None:
-    out = out.expanduser() if out else _new_folder("demo" if simulated_as else settings.model)
-    results.check_free(out)
-    folder = None if simulated_as else cache.default_folder()  # Those files will not come again.
+    if out:
+        run_folder.check_usable(out := out.expanduser())
+    # A cluster's devices are not this machine's.
+    backend = None if execution.scheduler else settings.running_backend()
+    cached = None if simulated_as else cache.default_folder()  # Those files will not come again.
     with Display() as display:
-        prepared = preparation.prepare(data, settings, display, folder, simulated_as)
-        display.introduce(prepared)
-        summary = study.run(prepared, out, display)
+        prepared = preparation.prepare(data, settings, display, cached, simulated_as)
+        out = out or run_folder.choose("demo" if simulated_as else settings.model, prepared)
+        with run_folder.claimed(out, prepared) as folder:
+            display.introduce(prepared, backend, out)
+            try:
+                summary = study.run(prepared, folder, execution, display)
+            except (KeyboardInterrupt, OSError, IncompleteError) as error:
+                if folder.holds_work():
+                    error.add_note(
+                        f"The run is incomplete, and what is done is kept in {out}. To go on, run"
+                        " the same command again."
+                    )
+                raise
     display.conclude(summary, out)
 
 
@@ -62,9 +81,4 @@ def demo(out: Path | None) -> None:
             Path(folder), people=6, trials_per_class=4, seconds=15, seed=0
         )
         settings = Settings(model="eescn", recipe=recipe)
-        train(manifest, settings, out, "simulated EEG")
-
-
-def _new_folder(name: str) -> Path:
-    names = itertools.chain([name], (f"{name}-{number}" for number in itertools.count(2)))
-    return next(Path("runs", name) for name in names if not Path("runs", name).exists())
+        train(manifest, settings, out, Execution(), "simulated EEG")

@@ -15,10 +15,11 @@ from spiking.datasets.trial import listed
 from spiking.experiments import findings, report
 from spiking.experiments.preparation import Study
 from spiking.experiments.results import REPORT, Results
+from spiking.experiments.turns import REFIT
 
 
 class Display:
-    """Progress bars on a terminal. A log file gets one line per fold, with the time left."""
+    """Progress bars on a terminal. A log file gets a line for each checkpoint and fold."""
 
     def __init__(self) -> None:
         # Subjects and labels are the user's text, so nothing is read as markup.
@@ -35,8 +36,10 @@ class Display:
             speed_estimate_period=600,
             disable=not self._console.is_terminal,
         )
-        self._tasks: list[progress.TaskID] = []
-        self._started, self._steps, self._done = 0.0, 0, 0
+        self._bar_of: dict[int | None, progress.TaskID] = {}  # None is the whole run.
+        self._done: dict[int, float] = {}  # Of each fold that was left, its share.
+        self._before: dict[int, float] = {}  # What an earlier process had done of it.
+        self._started = 0.0
         self._leaky = False
 
     def __enter__(self) -> Self:
@@ -54,35 +57,56 @@ class Display:
     def note(self, message: str) -> None:
         self._say(f"Note: {message}", "yellow")
 
-    def introduce(self, study: Study) -> None:
+    def introduce(self, study: Study, backend: str | None, folder: Path) -> None:
         rows = study.table.rows
         classes = ", ".join(f"{count} {name}" for name, count in rows.label.value_counts().items())
         self._say(
             f"{study.data}: {rows.subject.nunique()} subjects, {len(study.table.channels)}"
             f" electrodes, {len(rows)} segments ({classes})."
         )
-        backend = f" with the {study.backend} back end" if study.backend else ""
-        self._say(f"Training {study.settings.model}{backend}, {len(study.folds)} folds.")
+        how = f" with the {backend} back end" if backend else ""
+        self._say(f"Training {study.settings.model}{how}, {len(study.folds)} folds, in {folder}.")
         self._leaky = study.settings.leaky
 
-    def start(self, steps: int) -> None:
-        self._started, self._steps = time.monotonic(), steps
-        self._tasks = [self._bars.add_task(title, total=steps) for title in ("", "Whole run")]
+    def start(self, left: Sequence[int]) -> None:
+        self._started, self._done = time.monotonic(), dict.fromkeys(left, 0.0)
+        self._bar_of[None] = self._bars.add_task("Whole run", total=len(left))
 
-    def start_fit(self, title: str, steps: int) -> None:
-        self._bars.reset(self._tasks[0], total=steps, description=title)
+    def progress(self, fold: int, done: float) -> None:
+        if fold not in self._bar_of:
+            self._bar_of[fold] = self._bars.add_task(_title(fold), total=1)
+        self._done[fold] = done
+        self._bars.update(self._bar_of[fold], completed=done)
+        self._bars.update(self._bar_of[None], completed=sum(self._done.values()))
 
-    def step(self) -> None:
-        self._done += 1
-        for task in self._tasks:
-            self._bars.advance(task)
+    def resume(self, fold: int, done: float) -> None:
+        self._before[fold] = self._done[fold] = done
+        self._say(f"{_title(fold)} goes on from its checkpoint, at {done:.0%}.")
 
-    def finish_fold(self, record: dict[str, Any]) -> None:
-        left = (time.monotonic() - self._started) * (self._steps - self._done) / self._done
-        self._say(
-            f"Fold {record['fold']}: {record['accuracy']:.1%}{' (leaky)' * self._leaky} on subject"
-            f" {listed(record['test_subjects'], 8)} ({timedelta(seconds=round(left))} left)"
-        )
+    def pause(self, fold: int, losses: Sequence[float]) -> None:
+        if not self._console.is_terminal:
+            self._say(f"{_title(fold)}: epoch {len(losses)}, loss {losses[-1]:.4g} {self._left()}")
+
+    def finish(self, fold: int, record: dict[str, Any]) -> None:
+        self._settle(fold)
+        result = "trained"
+        if record.get("test_subjects"):
+            people = listed(record["test_subjects"], 8)
+            result = f"{record['accuracy']:.1%}{' (leaky)' * self._leaky} on subject {people}"
+        self._say(f"{_title(fold)}: {result} {self._left()}")
+
+    def fail(self, fold: int, cause: str) -> None:
+        self._settle(fold)
+        self._say(f"{_title(fold)} failed. {cause}", "red")
+
+    def _settle(self, fold: int) -> None:
+        self.progress(fold, 1)
+        self._bars.remove_task(self._bar_of.pop(fold))
+
+    def _left(self) -> str:
+        done = sum(self._done.values())
+        pace = (time.monotonic() - self._started) / max(done - sum(self._before.values()), 1e-9)
+        return f"({timedelta(seconds=round(pace * (len(self._done) - done)))} left)"
 
     def conclude(self, results: Results, folder: Path) -> None:
         numbers = (Column(title, justify="right") for title in ("Accuracy", "95% interval"))
@@ -91,12 +115,16 @@ class Display:
             low, high = score["interval"]
             table.add_row(name, f"{score['accuracy']:.1%}", f"{low:.1%} to {high:.1%}")
         self._console.print(table)
-        if results["leaky"]:
+        if results.get("leaky"):
             self._say(report.LEAK_WARNING, "bold red")
         self._say(f"{results['data']}: {report.describe_method(results)}")
-        for line in findings.describe(results["findings"]):
+        for line in findings.describe(results.get("findings", {})):
             self._say(line)
         self._say(f"Report: {folder / REPORT}")
 
     def _say(self, message: str, style: str | None = None) -> None:
         self._console.print(message, style=style, soft_wrap=True)
+
+
+def _title(fold: int) -> str:
+    return "All subjects" if fold == REFIT else f"Fold {fold}"

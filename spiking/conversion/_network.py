@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from spiking import IF, _checks, stateful
+from spiking._operations import crossings
 from spiking.conversion import _fused
 from spiking.conversion._fold import WEIGHTED
 from spiking.kernels import rate_network
@@ -56,17 +57,18 @@ class ConvertedNetwork(nn.Module):
             )
         y, shapes, products = x.new_zeros(1, *x.shape[1:]), [], 0
         for layer in self.layers:
-            y = y if isinstance(layer, IF) else layer(y)
+            y = y if isinstance(layer, IF) else layer.forward(y)  # Without its hooks.
             shapes.append(y.shape[1:])
             products += y.numel() * layer.weight[0].numel() if isinstance(layer, WEIGHTED) else 0
         kept = self.steps if thorough else 1
-        if connections := _fused.connections(list(self.layers), shapes, x):
+        watched = any(layer._forward_hooks for layer in self.layers)
+        if not watched and (connections := _fused.connections(list(self.layers), shapes, x)):
             maps = x.reshape(len(x), *_fused.as_maps(x.shape[1:]))
             totals, counts = rate_network.run(maps, list(connections.values()), self.steps, kept)
             additions = x.new_zeros(len(x), dtype=torch.int64)
             for place, spikes in zip(connections, counts, strict=True) if thorough else ():
                 spikes = spikes.double().reshape(len(x), *shapes[place - 1])
-                additions += _crossings(self.layers[place], spikes)
+                additions += crossings(self.layers[place], spikes)
         else:
             largest = max(shape.numel() for shape in shapes)
             totals, additions = self._in_chunks(x, largest, thorough)
@@ -82,7 +84,7 @@ class ConvertedNetwork(nn.Module):
             length = max(1, images // max(1, len(part)))
             currents.append(self._run(part, length, counts if counting else None))
             none = part.new_zeros(len(part), dtype=torch.int64)
-            additions.append(sum((_crossings(*each) for each in counts.items()), none))
+            additions.append(sum((crossings(*each) for each in counts.items()), none))
         precision = torch.promote_types(x.dtype, torch.float32)
         return torch.cat(currents, 1).cumsum(0, dtype=precision), torch.cat(additions)
 
@@ -103,11 +105,3 @@ class ConvertedNetwork(nn.Module):
                     y = layer(y.flatten(0, 1)).unflatten(0, (steps, len(x)))
                 chunks.append(y)
         return torch.cat(chunks)
-
-
-def _crossings(layer: nn.Module, spikes: Tensor) -> Tensor:
-    """Into a pooling layer, each spike counts once."""
-    if isinstance(layer, WEIGHTED):
-        ones = {"weight": torch.ones_like(layer.weight, dtype=spikes.dtype), "bias": None}
-        spikes = torch.func.functional_call(layer, ones, spikes)  # type: ignore[arg-type]
-    return spikes.flatten(1).sum(1).round().long()

@@ -43,7 +43,7 @@ def default_folder() -> Path | None:
 def pieces_of(part: Part, cutting: Cutting, folder: Path | None) -> list[Piece]:
     """With the same warnings, whether they are computed or found."""
     key = [FORMAT, _versions(), str(part.file.resolve()), part.identity, repr(cutting)]
-    entry = folder / f"{_digest(key)}.safetensors" if folder else None
+    entry = folder / f"{digest(key)}.safetensors" if folder else None
     found = _open(entry, part) if entry else None
     if found is None:
         before = _stamps([part.file])  # If it changes while it is read, the entry must be stale.
@@ -62,7 +62,7 @@ def _versions() -> list[str]:
     return [metadata.version(name) for name in ("spiking-eeg", "mne", "scipy")]
 
 
-def _digest(value: Any) -> str:
+def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value).encode()).hexdigest()[:32]
 
 

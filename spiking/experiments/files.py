@@ -12,11 +12,15 @@ def write_atomically(path: Path, content: bytes) -> None:
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
+    except OSError as error:
+        if error.errno:
+            error.filename = str(path)
+        raise
     finally:
         partial.unlink(missing_ok=True)
 
 
-def check_format(path: Path, found: object, newest: int) -> None:
+def check_format(path: Path | str, found: object, newest: int) -> None:
     if type(found) is not int or found < 1:
         raise ValueError(f"{path} was not written by spiking: it has no format version.")
     if found > newest:

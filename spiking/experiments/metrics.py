@@ -2,13 +2,60 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from scipy import stats
 from sklearn import metrics
+
+_TRIAL = ["fold", "subject", "session", "trial"]
 
 
 def accuracy(labels: pd.Series, predictions: pd.Series | str) -> float:
     return float((labels == predictions).mean())
+
+
+def contestants_in(table: pd.DataFrame) -> list[str]:
+    """What their columns' names start with. The model's own have nothing."""
+    return [who for who in ("", "cnn_", "linear_", "majority_") if f"{who}prediction" in table]
+
+
+def of_contestant(table: pd.DataFrame, who: str, classes: list[str]) -> pd.DataFrame:
+    """The table as if they were the model. Not all have scores."""
+    names = ["prediction", *(f"score_{name}" for name in classes)]
+    own = {name: table[who + name] for name in names if who + name in table}
+    return table[[*_TRIAL, "label"]].assign(**own)
+
+
+def units_of(table: pd.DataFrame) -> list[pd.Series]:
+    """What an interval takes to be independent."""
+    return [table.subject] if table.subject.nunique() > 1 else [table.session, table.trial]
+
+
+def shares(table: pd.DataFrame, classes: list[str]) -> NDArray[np.float64]:
+    """Each row's scores, scaled to sum to 1. Without scores, the prediction has it all."""
+    if f"score_{classes[0]}" not in table:
+        return np.asarray(np.eye(len(classes))[pd.Index(classes).get_indexer(table.prediction)])
+    scores = table[[f"score_{name}" for name in classes]].to_numpy(float)
+    scores = np.where(scores.any(axis=1, keepdims=True), scores, 1)
+    return np.asarray(scores / scores.sum(axis=1, keepdims=True))
+
+
+def by_trial(table: pd.DataFrame, classes: list[str]) -> pd.DataFrame:
+    """A row for each trial in each fold, with the mean of its segments' shares."""
+    columns = [f"score_{name}" for name in classes]
+    own = pd.DataFrame(shares(table, classes), table.index, columns)
+    trials = own.groupby([table[name] for name in (*_TRIAL, "label")], sort=False).mean()
+    trials["prediction"] = np.array(classes, object)[trials.to_numpy().argmax(axis=1)]
+    return (trials if columns[0] in table else trials[["prediction"]]).reset_index()
+
+
+def reliability(table: pd.DataFrame, classes: list[str]) -> pd.DataFrame:
+    """For each tenth of the winning share: its mean `confidence`, `accuracy` and `count`."""
+    confidence = shares(table, classes).max(axis=1)
+    rows = pd.DataFrame({"confidence": confidence, "accuracy": table.label == table.prediction})
+    bins = rows.groupby(np.minimum(9, 10 * confidence).astype(int))
+    return bins.mean().assign(count=bins.size())
 
 
 def summarize(table: pd.DataFrame, predictions: pd.Series | str) -> dict[str, Any]:
@@ -19,8 +66,7 @@ def summarize(table: pd.DataFrame, predictions: pd.Series | str) -> dict[str, An
     """
     correct = table.label == predictions
     mean = float(correct.groupby(table.fold).mean().mean())
-    apart = table.subject if table.subject.nunique() > 1 else [table.session, table.trial]
-    units = correct.groupby(apart).mean()
+    units = correct.groupby(units_of(table)).mean()
     margin = float(stats.t.ppf(0.975, len(units) - 1) * units.sem()) if len(units) > 1 else 1.0
     return {"accuracy": mean, "interval": [max(0.0, mean - margin), min(1.0, mean + margin)]}
 

@@ -1,8 +1,10 @@
 """Draws the figures of a run's report."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
@@ -10,7 +12,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from spiking.experiments.results import Results
 
 _BLUE, _ORANGE, _GREY = "#0072b2", "#d55e00", "#666666"
-_MOST_NAMED_BANDS = 12
+_MOST_NAMED_BANDS, _AXIS_CHARACTERS = 12, 80
 
 
 def _plot(height: float) -> tuple[Figure, Axes]:
@@ -21,28 +23,52 @@ def _plot(height: float) -> tuple[Figure, Axes]:
     return figure, axes
 
 
-def accuracy_by_fold(results: Results) -> Figure:
-    (figure, axes), folds = _plot(3), results["folds"]
-    numbers = [fold["fold"] for fold in folds]
-    name = results["settings"]["model"]
-    axes.bar(numbers, [fold["accuracy"] for fold in folds], color=_BLUE, label=name)
-    for key, marker, colour, label in (
-        ("linear_accuracy", "o", _ORANGE, "linear baseline"),
-        ("majority_accuracy", "_", "black", "majority class"),
-    ):
-        axes.plot(numbers, [fold[key] for fold in folds], marker, color=colour, label=label, ms=8)
-    axes.set(xlabel="Fold", ylabel="Test accuracy", ylim=(0, 1.04))
+def accuracy_by_person(results: Results, table: pd.DataFrame) -> Figure:
+    figure, axes = _plot(3.2)
+    styles: dict[str, dict[str, Any]] = {
+        "": {"marker": "o", "color": _BLUE, "label": results["settings"]["model"], "ms": 8},
+        "linear_": {"marker": "D", "color": _ORANGE, "label": "linear baseline", "ms": 4},
+        "majority_": {"marker": "_", "color": "black", "label": "majority class", "ms": 12},
+    }
+    for who in (who for who in styles if f"{who}prediction" in table):
+        people = (table.label == table[f"{who}prediction"]).groupby(table.subject).mean()
+        axes.plot(people.to_numpy(), linestyle="", **styles[who])
+    crowded = sum(len(name) + 1 for name in people.index) > _AXIS_CHARACTERS
+    names = [name[:20] for name in people.index]
+    axes.set_xticks(range(len(people)), names, rotation=90 * crowded, parse_math=False)
+    axes.set(xlabel="Subject", ylabel="Test accuracy", ylim=(-0.04, 1.04))
+    axes.set_xlim(-0.5, len(people) - 0.5)
+    axes.grid(axis="x", alpha=0.3)
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     figure.legend(loc="outside upper center", ncols=3, frameon=False)
     return figure
 
 
+def reliability(bins: pd.DataFrame, classes: int) -> Figure:
+    figure, axes = _plot(3.2)
+    axes.plot([1 / classes, 1], [1 / classes, 1], "--", color=_GREY)
+    axes.plot(bins.confidence, bins.accuracy, "o-", color=_BLUE)
+    for x, y, count in bins.itertuples(index=False):
+        axes.annotate(f"{count:,}", (x, y), (0, 7), textcoords="offset points", ha="center")
+    axes.set(xlabel="The predicted class's share of the scores", ylabel="Accuracy", ylim=(0, 1.12))
+    axes.xaxis.set_major_locator(MaxNLocator(6))
+    for axis in axes.xaxis, axes.yaxis:
+        axis.set_major_formatter(PercentFormatter(1, decimals=0))
+    return figure
+
+
 def losses(results: Results) -> Figure:
     figure, axes = _plot(2.6)
-    for fold in results["folds"]:
-        losses = fold["train_loss"]
-        axes.plot(range(1, len(losses) + 1), losses, ".-", color=_GREY, alpha=0.6, linewidth=1)
-    axes.set(xlabel="Epoch", ylabel="Training loss", ylim=(0, None))
+    for number, fold in enumerate(results["folds"]):
+        for key, colour, label in (
+            ("train", _GREY, "training"),
+            ("validation", _ORANGE, "validation"),
+        ):
+            if values := fold.get(f"{key}_loss"):
+                style: dict[str, Any] = {"color": colour, "label": None if number else label}
+                axes.plot(range(1, len(values) + 1), values, ".-", alpha=0.6, lw=1, ms=3, **style)
+    axes.set(xlabel="Epoch", ylabel="Loss", ylim=(0, None))
+    axes.legend(frameon=False)
     return figure
 
 

@@ -11,7 +11,7 @@ import torch
 from spiking.datasets.collection import Dataset, Part
 from spiking.datasets.discovery import open_data
 from spiking.datasets.trial import UNKNOWN_SUBJECT, DataError, collected_notes, warn
-from spiking.experiments import cache
+from spiking.experiments import cache, subsets
 from spiking.experiments.pieces import Piece
 from spiking.experiments.protocols import LEAKY_FALLBACK, PROTOCOLS
 from spiking.experiments.segments import SegmentTable, assemble
@@ -19,6 +19,7 @@ from spiking.experiments.settings import Settings, SettingsError
 from spiking.experiments.splits import Fold, split
 from spiking.models.cuttings import Cutting
 from spiking.models.linear import LinearRecipe
+from spiking.models.recipe import GradientRecipe
 
 Reading = Callable[[Sequence[Part]], Iterable[Part]]
 
@@ -33,19 +34,43 @@ class Study:
     data: str  # How the results name the data.
     labels: str
     settings: Settings
-    backend: str | None
     table: SegmentTable
     baseline: SegmentTable  # The same rows, with the linear baseline's features.
     folds: list[Fold]
     weight_bytes: int  # Of one fold's network.
     notes: list[str]
 
+    @property
+    def fits(self) -> list[int]:
+        """The folds' numbers, and 0 for the refit."""
+        return [fold.number for fold in self.folds] + [0] * self.settings.refit
+
+    @property
+    def fingerprints(self) -> dict[str, str]:
+        """Of each person's samples and labels. Features would differ between machines."""
+        found: dict[str, list[object]] = {}
+        for facts in self.table.trials:
+            place = facts.session, facts.index, facts.label
+            found.setdefault(facts.subject, []).append(
+                [*place, facts.channels, float(facts.sfreq), facts.digest]
+            )
+        if (first := self.table.first_labels) is not None:
+            for name, own in self.table.rows.groupby("subject").indices.items():
+                found[name].append(first[own].tolist())
+        return {name: cache.digest(own) for name, own in found.items()}
+
+    @property
+    def order(self) -> str:
+        """A fingerprint of where each segment lies, and which folds test it."""
+        tested = [fold.test.tolist() for fold in self.folds]
+        return cache.digest([self.table.rows.subject.tolist(), tested])
+
 
 def prepare(
     path: Path, settings: Settings, observer: Observer, folder: Path | None, name: str | None = None
 ) -> Study:
     """Raises DataError or SettingsError for what the user must change. `folder` is the cache."""
-    backend, recipe = settings.running_backend(), settings.recipe
+    recipe = settings.recipe
     notes: list[str] = []
     try:
         with collected_notes() as notes:
@@ -54,6 +79,7 @@ def prepare(
             table, baseline = _tables(data, settings, observer.reading, folder)
             settings = _possible(settings, table.rows)
             folds = split(table.rows, table.groups, settings)
+            _check_validation(table, folds, settings)
             size = _weight_bytes(table, settings)
             if target := recipe.pretraining_target:
                 table = _with_first_labels(table, path, target, settings, observer.reading)
@@ -63,7 +89,7 @@ def prepare(
         for note in notes:
             observer.note(note)
     shown = name or str(data.location)
-    return Study(shown, data.labels, settings, backend, table, baseline, folds, size, notes)
+    return Study(shown, data.labels, settings, table, baseline, folds, size, notes)
 
 
 def _tables(
@@ -83,6 +109,13 @@ def _tables(
     baseline = assemble(kept, LinearRecipe(), inputs, folder)
     assert baseline.rows.equals(table.rows)
     return table, baseline
+
+
+def _check_validation(table: SegmentTable, folds: list[Fold], settings: Settings) -> None:
+    if isinstance(recipe := settings.recipe, GradientRecipe) and recipe.patience:
+        for fold in folds:
+            rows, groups = table.rows.iloc[fold.train], table.groups[fold.train]
+            subsets.validation_split(rows, groups, recipe.validation, 0)
 
 
 def _weight_bytes(table: SegmentTable, settings: Settings) -> int:

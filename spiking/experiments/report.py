@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+import pandas as pd
 from matplotlib.figure import Figure
 
-from spiking.experiments import findings, pictures
+from spiking.experiments import findings, metrics, pictures, resampling
 from spiking.experiments.files import write_atomically
 from spiking.experiments.protocols import PROTOCOLS
 from spiking.experiments.results import FORMAT, REPORT, Results
@@ -20,6 +21,15 @@ LEAK_WARNING = (
     "LEAKY: pieces of one trial are in both training and test, so this accuracy is too high, and"
     " says nothing about new trials or new people."
 )
+_BASELINES = {"linear_": "linear baseline", "majority_": "majority class"}
+# What results that lack these keys meant.
+_ONCE_IMPLIED: Results = {
+    "leaky": False,
+    "features": None,
+    "standardised": True,
+    "labels": "the manifest's",
+}
+_ONCE_IMPLIED |= {"findings": {}, "layers": {}, "missing_folds": {}, "segment_seconds": None}
 
 
 def contestants(results: Results) -> dict[str, dict[str, Any]]:
@@ -33,19 +43,34 @@ def contestants(results: Results) -> dict[str, dict[str, Any]]:
 
 
 def describe_method(results: Results) -> str:
+    results = _ONCE_IMPLIED | results
     settings = results["settings"]
     count = len(results["folds"])
     supplied = f" ({results['features']}, as supplied)" if results["features"] else ""
     scaled = "" if results["standardised"] else "The model scales each trial by itself. "
     scaled += "The baseline's features" if scaled else "Features"
     return (
-        f"{count} fold{'s' * (count > 1)}: {PROTOCOLS[settings['protocol']].description}."
+        f"The split is {PROTOCOLS[settings['protocol']].description}"
+        f" ({count} fold{'s' * (count > 1)})."
         f" The labels are {results['labels']}. {scaled}{supplied} are scaled"
         f" {NORMALIZATIONS[settings['normalize']]}."
     )
 
 
-def save_report(folder: Path, results: Results) -> None:
+def save_report(folder: Path, results: Results, table: pd.DataFrame, run: Path) -> None:
+    """`run` is the folder that holds the weights."""
+    results = _ONCE_IMPLIED | results
+    classes, folds = results["classes"], results["folds"]
+    names = {"": results["settings"]["model"], "cnn_": "its CNN"} | _BASELINES
+    tables = {
+        names[who]: metrics.of_contestant(table, who, classes)
+        for who in metrics.contestants_in(table)
+    }
+    scores = {
+        name: resampling.by_segment_and_trial(own, classes) | metrics.pooled(own, classes)
+        for name, own in tables.items()
+    }
+    bins = metrics.reliability(table, classes)
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -53,25 +78,27 @@ def save_report(folder: Path, results: Results) -> None:
         trim_blocks=True,
     )
     environment.filters["percent"] = lambda share: "none" if share is None else f"{share:.1%}"
+    environment.filters["decimals"] = "{:.3f}".format
     drawn = list(pictures.of_findings(results))
-    if RECIPES[results["settings"]["model"]].has_pictures:
-        model = load_model(folder / results["folds"][0]["weights"])
+    if RECIPES[results["settings"]["model"]].has_pictures and (run / folds[0]["weights"]).exists():
+        model = load_model(run / folds[0]["weights"])
         own = model._recipe.pictures(model.network, model._inputs)
-        drawn += [(f"Fold 1. {text}", figure) for text, figure in own]
+        drawn += [(f"Fold {folds[0]['fold']}. {text}", figure) for text, figure in own]
     page = environment.get_template("report.html.jinja").render(
         results,
         format=FORMAT,
         contestants=contestants(results),
         method=describe_method(results),
         leak_warning=LEAK_WARNING,
-        new_people=all(
-            set(f["test_subjects"]).isdisjoint(f["train_subjects"]) for f in results["folds"]
-        ),
-        one_person=len({name for f in results["folds"] for name in f["test_subjects"]}) == 1,
-        accuracy_plot=_embedded(pictures.accuracy_by_fold(results)),
-        loss_plot=_embedded(pictures.losses(results))
-        if results["folds"][0]["train_loss"]
-        else None,
+        new_people=all(set(f["test_subjects"]).isdisjoint(f["train_subjects"]) for f in folds),
+        people=table.subject.nunique(),
+        segments=len(table),
+        trials=len(table.drop_duplicates(["subject", "session", "trial"])),
+        scores=scores,
+        accuracy_plot=_embedded(pictures.accuracy_by_person(results, table)),
+        reliability_plot=_embedded(pictures.reliability(bins, len(classes))),
+        calibration_error=(bins.accuracy - bins.confidence).abs() @ bins["count"] / len(table),
+        loss_plot=_embedded(pictures.losses(results)) if folds[0]["train_loss"] else None,
         found=findings.describe(results["findings"]),
         own_plots=[(text, _embedded(figure)) for text, figure in drawn],
     )

@@ -4,7 +4,6 @@ import math
 import tempfile
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +31,7 @@ class SegmentTable:
     groups: NDArray[np.intp]
     # Each person's own, from all their segments, so that a fold's share of them does not matter.
     personal_scaler: Callable[[str], Scaler]
+    trials: list[Facts]  # Of the whole table, whatever share of it this is.
     first_labels: NDArray[np.object_] | None = None  # To train on before the rows' own.
 
     @property
@@ -71,9 +71,10 @@ def assemble(
     folder: Path | None = None,
 ) -> SegmentTable:
     """With a `folder`, the features are mapped from a temporary file in it."""
-    kept = long_enough(pieces, recipe)
+    kept = long_enough(pieces, recipe, adjustable=needed is None)
     groups = group(kept)
-    inputs = needed or choose_inputs([piece.facts for piece in kept], recipe)
+    trials = [piece.facts for piece in kept]
+    inputs = needed or choose_inputs(trials, recipe)
     counts = [piece.facts.segments for piece in kept]
     features, rows, start = None, [], 0
     for piece in pieces:
@@ -88,20 +89,28 @@ def assemble(
         rows += [(*place, number, facts.label) for number in range(len(chosen))]
     assert features is not None
     table, inputs = pd.DataFrame(rows, columns=_COLUMNS), replace(inputs, frames=features.shape[1])
-    personal_scaler = cache(partial(_scaler_of, features, table.subject.to_numpy()))
-    return SegmentTable(features, inputs, table, np.repeat(groups, counts), personal_scaler)
+    personal_scaler = _PersonalScalers(features, table.subject.to_numpy())
+    return SegmentTable(features, inputs, table, np.repeat(groups, counts), personal_scaler, trials)
 
 
-def _scaler_of(features: Segments, subjects: NDArray[np.object_], subject: str) -> Scaler:
-    return Scaler.fit(features[subjects == subject])
+class _PersonalScalers:
+    def __init__(self, features: Segments, subjects: NDArray[np.object_]) -> None:
+        self._features, self._subjects = features, subjects
+        self._known: dict[str, Scaler] = {}
+
+    def __call__(self, subject: str) -> Scaler:
+        if subject not in self._known:
+            self._known[subject] = Scaler.fit(self._features[self._subjects == subject])
+        return self._known[subject]
 
 
-def long_enough(pieces: Sequence[Piece], recipe: Recipe) -> list[Piece]:
+def long_enough(pieces: Sequence[Piece], recipe: Recipe, adjustable: bool = True) -> list[Piece]:
     kept = [piece for piece in pieces if piece.facts.segments]
     if not kept:
+        setting = "frames" if hasattr(recipe, "frames") else "seconds"
         raise DataError(
-            f"No trial is as long as one segment, {recipe.cutting.seconds:g} s. Shorten the"
-            f" segments with --set {'frames' if hasattr(recipe, 'frames') else 'seconds'}=N."
+            f"No trial is as long as one segment, {recipe.cutting.seconds:g} s."
+            + f" Shorten the segments with --set {setting}=N." * adjustable
         )
     for facts in (piece.facts for piece in pieces if not piece.facts.segments):
         warn(

@@ -88,16 +88,12 @@ class Settings:
 
 
 def make_settings(
-    model: str,
-    preset: str | None,
-    assignments: Sequence[str],
-    epochs: int | None,
-    flags: Mapping[str, Any],
-    identify_data: Callable[[], str | None],
+    flags: Mapping[str, Any], identify_data: Callable[[], str | None] = lambda: None
 ) -> Settings:
     """`flags` that are not None outrank the preset's, which hold for its own data set alone."""
-    recipe = make_recipe(model, assignments, epochs, preset)
     given = {name: value for name, value in flags.items() if value is not None}
+    model, preset = given.pop("model", "eescn"), given.pop("preset", None)
+    recipe = make_recipe(model, given.pop("set", ()), given.pop("epochs", None), preset)
     if preset is not None and (paper := recipe.presets[preset]).dataset == identify_data():
         own_split = given.get("protocol", paper.flags["protocol"]) != paper.flags["protocol"]
         given = {k: v for k, v in paper.flags.items() if not (own_split and k == "folds")} | given

@@ -1,145 +1,140 @@
-"""Runs a prepared study: trains and tests each fold, and stores the results."""
+"""Runs a prepared study: hands out turns on the folds that are left, and stores what returns."""
 
-import platform
-import time
-from dataclasses import asdict, replace
-from importlib import metadata
-from pathlib import Path
+from collections import deque
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from importlib import util
 from typing import Any, Protocol
 
-import pandas as pd
-import torch
-
-from spiking.experiments import findings, metrics, report, results, training
+from spiking.experiments import report, results
+from spiking.experiments.checkpoints import share_done
+from spiking.experiments.descent import DivergedError
 from spiking.experiments.preparation import Study
-from spiking.experiments.splits import Fold, subjects_of
-from spiking.experiments.trained import classify, examine
-from spiking.experiments.weights import save_model
-from spiking.models.linear import LinearRecipe
-from spiking.models.recipe import Findings
+from spiking.experiments.run_folder import RunFolder
+from spiking.experiments.settings import SettingsError
+from spiking.experiments.summary import summarize
+from spiking.experiments.turns import REFIT, Finished, Paused, Task
+from spiking.experiments.workers import InProcess, Workers
 
-_REFIT_FOLD = 0
-_PACKAGES = ("spiking-eeg", "torch", "numpy", "scipy", "mne", "scikit-learn")
+
+class IncompleteError(RuntimeError):
+    """Some folds failed. The others are stored."""
 
 
 class Observer(Protocol):
     def note(self, message: str) -> None: ...
-    def start(self, steps: int) -> None: ...
-    def start_fit(self, title: str, steps: int) -> None: ...
-    def step(self) -> None: ...
-    def finish_fold(self, record: dict[str, Any]) -> None: ...
+    def start(self, left: Sequence[int]) -> None: ...
+    def progress(self, fold: int, done: float) -> None: ...
+    def resume(self, fold: int, done: float) -> None: ...
+    def pause(self, fold: int, losses: Sequence[float]) -> None: ...
+    def finish(self, fold: int, record: dict[str, Any]) -> None: ...
+    def fail(self, fold: int, cause: str) -> None: ...
 
 
-def run(study: Study, folder: Path, observer: Observer) -> results.Results:
-    settings, table = study.settings, study.table
-    trained_on = [table.rows.iloc[fold.train] for fold in study.folds] + [
-        table.rows
-    ] * settings.refit
-    steps = [training.count_steps(settings.recipe, rows) for rows in trained_on]
-    results.check_room(folder, len(trained_on) * study.weight_bytes)
-    results.claim(folder)
-    observer.start(sum(steps))
-    records, predictions, found = [], [], []
-    try:
-        for fold in study.folds:
-            observer.start_fit(f"Fold {fold.number} of {len(study.folds)}", steps[fold.number - 1])
-            record, predicted, own = _run_fold(study, fold, folder, observer)
-            observer.finish_fold(record)
-            records.append(record)
-            predictions.append(predicted)
-            found.append(own)
-    finally:
-        results.release_if_unused(folder)
-    together = pd.concat(predictions).assign(leaky=settings.leaky)
-    summary = _summarize(study, records, together) | {"findings": findings.average(found)}
-    if ties := metrics.count_ties(together, summary["classes"]):
-        note = (
-            f"In {ties} of {len(together)} test segments the best scores were equal, and the first"
-            " of those classes was predicted. If that is many, train for more epochs."
+@dataclass(frozen=True)
+class Execution:
+    """How a study runs, which is no part of what it is."""
+
+    jobs: int = 1
+    scheduler: str | None = None
+    checkpoint_seconds: float = 120.0
+
+    def __post_init__(self) -> None:
+        if self.jobs < 1:
+            raise SettingsError(f"--jobs must be at least 1; got {self.jobs}.")
+        if self.scheduler is not None and self.jobs > 1:
+            raise SettingsError("--jobs starts workers, and --scheduler has its own: give one.")
+        if not self.checkpoint_seconds >= 0:
+            raise SettingsError("--checkpoint-seconds must be at least 0.")
+        if self.needs_dask and not util.find_spec("distributed"):
+            raise SettingsError(
+                '--jobs and --scheduler need Dask: run pip install ".[cluster]" in the checkout.'
+            )
+
+    @property
+    def needs_dask(self) -> bool:
+        return self.jobs > 1 or self.scheduler is not None
+
+
+def run(
+    study: Study, folder: RunFolder, execution: Execution, observer: Observer
+) -> results.Results:
+    left = [fold for fold in study.fits if not folder.is_done(fold)]
+    failures = {}
+    if done := len(study.fits) - len(left):
+        observer.note(f"{done} of {len(study.fits)} are done already.")
+    if left:
+        with _workers(study, execution, len(left), observer) as workers:
+            observer.start(left)
+            failures = _work_through(left, folder, workers, execution.checkpoint_seconds, observer)
+    missing = {str(fold): cause for fold, cause in sorted(failures.items()) if fold != REFIT}
+    outcomes = [outcome for fold in study.folds if (outcome := folder.outcome(fold.number))]
+    target = folder.path / results.PROGRESS if missing else folder.path
+    if outcomes and not folder.complete:
+        summary, predictions = summarize(study, outcomes, missing)
+        for note in summary["notes"][len(study.notes) :]:
+            observer.note(note)
+        results.save_predictions(target, predictions)
+        report.save_report(target, summary, predictions, folder.path)
+        results.save_results(target, summary)  # Last, since it says that the run is complete.
+    if failures:
+        what = f"{len(missing)} of {len(study.folds)} folds" if missing else "the refit"
+        shown = f" The others are in {target / results.REPORT}." * bool(outcomes and missing)
+        raise IncompleteError(
+            f"The run is INCOMPLETE: {what} failed. {next(iter(failures.values()))}{shown}"
         )
-        summary["notes"].append(note)
-        observer.note(note)
-    results.save_results(folder, summary, together.drop(columns="majority"))
-    report.save_report(folder, summary)
-    if settings.refit:
-        observer.start_fit("All subjects", steps[-1])
-        model, _ = training.fit(table, settings, _REFIT_FOLD, observer.step)
-        save_model(model, folder / results.REFITTED)
-    return summary
+    folder.drop_progress()
+    return results.load_results(folder.path)
 
 
-def _run_fold(
-    study: Study, fold: Fold, folder: Path, observer: Observer
-) -> tuple[dict[str, Any], pd.DataFrame, Findings]:
-    started = time.perf_counter()
-    settings, rows = study.settings, study.table.rows
-    train, test = study.table.take(fold.train), study.table.take(fold.test)
-    model, losses = training.fit(train, settings, fold.number, observer.step)
-    weights = f"{results.WEIGHTS}/fold-{fold.number:02}.safetensors"
-    save_model(model, folder / weights)
-    predicted, found = examine(model, test)
-    linear = replace(settings, model="linear", recipe=LinearRecipe(), preset=None)
-    baseline, _ = training.fit(study.baseline.take(fold.train), linear, fold.number)
-    # A class that this fold did not train on gets no score.
-    scores = [f"score_{name}" for name in sorted(set(rows.label))]
-    columns = [*rows.columns, "prediction", *scores]
-    columns += [name for name in predicted.columns if name not in columns]
-    predicted = predicted.reindex(columns=columns, fill_value=0.0)
-    predicted.insert(0, "fold", fold.number)
-    predicted["linear_prediction"] = classify(baseline, study.baseline.take(fold.test)).prediction
-    predicted["majority"] = _commonest_class(pd.concat([train.rows, test.rows]))
-    record = {
-        "fold": fold.number,
-        "train_subjects": subjects_of(rows, fold.train),
-        "test_subjects": subjects_of(rows, fold.test),
-        "accuracy": metrics.accuracy(predicted.label, predicted.prediction),
-        "linear_accuracy": metrics.accuracy(predicted.label, predicted.linear_prediction),
-        "majority_accuracy": metrics.accuracy(predicted.label, predicted.majority),
-        "train_segments": len(fold.train),
-        "test_segments": len(fold.test),
-        "train_loss": losses,
-        "seconds": round(time.perf_counter() - started, 2),
-        "weights": weights,
-    }
-    if "cnn_prediction" in predicted:
-        record["cnn_accuracy"] = metrics.accuracy(predicted.label, predicted.cnn_prediction)
-    return record, predicted, found
+def _workers(
+    study: Study, execution: Execution, fits: int, observer: Observer
+) -> AbstractContextManager[Workers]:
+    if not execution.needs_dask:
+        return nullcontext(InProcess(study, observer.progress))
+    from spiking.experiments import cluster  # It loads Dask.
+
+    return cluster.connected(study, min(execution.jobs, fits), execution.scheduler, observer.note)
 
 
-def _summarize(study: Study, records: list[dict[str, Any]], table: pd.DataFrame) -> results.Results:
-    classes = sorted(set(study.table.rows.label))
-    settings = asdict(study.settings)
-    settings["model_settings"] = settings.pop("recipe")
-    twin = {}
-    if "cnn_prediction" in table:
-        own = table.assign(prediction=table.cnn_prediction)
-        twin["cnn"] = metrics.summarize(own, own.prediction) | metrics.pooled(own, classes)
-    return {
-        **metrics.summarize(table, table.prediction),
-        "leaky": study.settings.leaky,
-        "backend": study.backend,
-        "folds": records,
-        "baselines": {
-            "linear": metrics.summarize(table, table.linear_prediction),
-            "majority": metrics.summarize(table, table.majority),
-        },
-        **metrics.pooled(table, classes),
-        **twin,
-        "data": study.data,
-        "labels": study.labels,
-        "features": study.table.inputs.features,
-        "classes": classes,
-        "channels": study.table.channels,
-        "bands": study.table.inputs.bands,
-        "standardised": study.settings.recipe.standardised,
-        "notes": list(study.notes),
-        "settings": settings,
-        "threads": torch.get_num_threads(),
-        "versions": {"python": platform.python_version()}
-        | {name: metadata.version(name) for name in _PACKAGES},
-    }
+def _work_through(
+    folds: Sequence[int], folder: RunFolder, workers: Workers, seconds: float, observer: Observer
+) -> dict[int, str]:
+    """Returns why each fold failed that did."""
+    waiting, unsettled, failures = deque(folds), set(folds), {}
+    checkpoints: dict[int, bytes] = {}
+    while unsettled:
+        for _ in range(min(workers.idle(), len(waiting))):
+            fold = waiting.popleft()
+            checkpoint = checkpoints.pop(fold, None)
+            if checkpoint is None and (checkpoint := folder.checkpoint(fold)):
+                observer.resume(fold, share_done(checkpoint))
+            workers.submit(Task(fold, seconds, checkpoint))
+        for fold, answer in workers.answers():
+            if isinstance(answer, Paused):
+                checkpoints[fold] = answer.checkpoint
+                waiting.appendleft(fold)
+                _try_to_keep(answer.checkpoint, fold, folder, observer)
+                observer.progress(fold, share_done(answer.checkpoint))
+                observer.pause(fold, answer.losses)
+                continue
+            unsettled.remove(fold)
+            if isinstance(answer, Finished):
+                folder.store(fold, answer)
+                observer.finish(fold, answer.outcome["record"])
+            else:
+                known = isinstance(answer, DivergedError | SettingsError)
+                failures[fold] = str(answer) if known else f"{type(answer).__name__}: {answer}"
+                observer.fail(fold, failures[fold])
+                if isinstance(answer, DivergedError):
+                    folder.drop_checkpoint(fold)
+    return failures
 
 
-def _commonest_class(rows: pd.DataFrame) -> str:
-    """Of both sides: if each person has one class, the training side's own can score 0."""
-    return str(rows.label.mode().iloc[0])
+def _try_to_keep(checkpoint: bytes, fold: int, folder: RunFolder, observer: Observer) -> None:
+    """The smaller weights may still fit on a disk that a checkpoint does not."""
+    try:
+        folder.store_checkpoint(fold, checkpoint)
+    except OSError as error:
+        observer.note(f"Going on without a new checkpoint: {error.strerror or error}.")

@@ -1,144 +1,120 @@
 """Fits a model. It is handed the training segments and nothing else."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 from numpy.typing import ArrayLike
-from torch import Tensor, nn, optim
-from torch.optim import lr_scheduler
+from torch import Tensor
 
-from spiking.experiments.protocols import Indices
+from spiking.experiments import checkpoints, subsets
+from spiking.experiments.descent import Descent, Examples
 from spiking.experiments.scaling import Scaler
 from spiking.experiments.segments import SegmentTable
 from spiking.experiments.settings import Settings
 from spiking.experiments.trained import TrainedModel
-from spiking.models.recipe import GradientRecipe, Recipe, SolvedRecipe
+from spiking.models.recipe import GradientRecipe, SolvedRecipe
+
+OnProgress = Callable[[float], None]  # It gets the share that is done.
 
 
-class DivergedError(ArithmeticError):
-    """Training produced weights that are not numbers."""
+class Training:
+    """Can stop after any epoch, and go on from its checkpoint with the same result."""
+
+    def __init__(
+        self, table: SegmentTable, settings: Settings, fold: int, checkpoint: bytes | None = None
+    ) -> None:
+        recipe, self._settings = settings.recipe, settings
+        seed = subsets.seed_of(settings.seed, fold)
+        torch.manual_seed(seed)
+        torch.backends.cudnn.deterministic = True
+        people, self._validation = list(table.rows.subject.unique()), None
+        self.history: dict[str, Any] = {"train_loss": []}
+        if isinstance(recipe, GradientRecipe) and recipe.patience:
+            sides = subsets.validation_split(table.rows, table.groups, recipe.validation, seed)
+            table, self._validation = map(table.take, sides)
+            held_out = list(self._validation.rows.subject.unique())
+            self.history |= {"validation_subjects": held_out, "validation_loss": []}
+        if recipe.balance:
+            table = table.take(subsets.balanced(table.rows, seed))
+        pooled = settings.normalize == "train" and recipe.standardised
+        scaler = Scaler.fit(table.features) if pooled else None
+        self._table, self._scaled = table, table.read_by(recipe, scaler)
+        self._stages = 1 if table.first_labels is None else 2
+        first_classes = len(set(self._labels(table, 0)))
+        network = recipe.network(first_classes, table.inputs, settings.backend).to(settings.device)
+        classes = sorted(set(table.rows.label))
+        self.model = TrainedModel(
+            settings.model, network, classes, people, table.inputs, recipe, scaler, settings.leaky
+        )
+        if isinstance(recipe, GradientRecipe):
+            state = checkpoints.decode(checkpoint) if checkpoint else {}
+            self._begin(recipe, state.get("stage", 0))
+            if state:
+                self.history = state["history"]
+                self._descent.load_state_dict(state["descent"])
+                checkpoints.set_random_state(state["random"], settings.device)
+
+    def advance(self, seconds: float = math.inf, on_progress: OnProgress = lambda _: None) -> bool:
+        """Trains to the first end of an epoch after `seconds`. Returns whether `model` is ready."""
+        recipe, network, started = self._settings.recipe, self.model.network, time.monotonic()
+        if isinstance(recipe, SolvedRecipe):
+            inputs = recipe.inputs(self._scaled, self._table.channels)
+            recipe.solve(network, inputs, self._codes(self._table, 0))
+        while isinstance(recipe, GradientRecipe):
+            descent = self._descent
+            descent.run_epoch(lambda done: on_progress((self._stage + done) / self._stages))
+            if descent.finished:
+                descent.conclude()
+                if self._validation is not None:
+                    earlier = len(self.history["train_loss"])
+                    self.history["kept_epoch"] = earlier + descent.kept_epoch
+                    self.history["validation_loss"] += descent.validation_losses
+                self.history["train_loss"] += descent.losses
+                if self._stage + 1 == self._stages:
+                    break
+                self._begin(recipe, self._stage + 1)
+            if time.monotonic() - started >= seconds:
+                return False
+        network.eval()
+        return True
+
+    def checkpoint(self) -> bytes:
+        state: dict[str, Any] = {"stage": self._stage, "history": self.history}
+        state["descent"] = self._descent.state_dict()
+        state["random"] = checkpoints.random_state(self._settings.device)
+        return checkpoints.encode(state, (self._stage + self._descent.done) / self._stages)
+
+    @property
+    def losses(self) -> list[float]:
+        """So far, while it is unfinished."""
+        return [*self.history["train_loss"], *self._descent.losses]
+
+    def _begin(self, recipe: GradientRecipe, stage: int) -> None:
+        network, held_out, self._stage = self.model.network, None, stage
+        if stage:
+            recipe.retarget(network, len(self.model.classes))
+        if self._validation is not None:
+            scaled = self._validation.read_by(recipe, self.model._scaler)
+            codes = self._codes(self._validation, stage)
+            held_out = Examples(scaled[codes >= 0], codes[codes >= 0])
+        train = Examples(self._scaled, self._codes(self._table, stage))
+        self._descent = Descent(network, recipe, self._table.channels, train, held_out)
+
+    def _labels(self, table: SegmentTable, stage: int) -> Any:
+        first: ArrayLike | None = None if stage else table.first_labels
+        return table.rows.label if first is None else first
+
+    def _codes(self, table: SegmentTable, stage: int) -> Tensor:
+        """-1 for a class that is not trained on."""
+        known = {name: n for n, name in enumerate(sorted(set(self._labels(self._table, stage))))}
+        return torch.from_numpy(np.array([known.get(x, -1) for x in self._labels(table, stage)]))
 
 
-def count_steps(recipe: Recipe, rows: pd.DataFrame) -> int:
-    if not isinstance(recipe, GradientRecipe):
-        return 1
-    segments = len(_balanced(rows, 0)) if recipe.balance else len(rows)
-    stages = 2 if recipe.pretraining_target else 1
-    return stages * recipe.epochs * math.ceil(segments / recipe.batch_size)
-
-
-def _balanced(rows: pd.DataFrame, seed: int) -> Indices:
-    """Of each person, as many random segments of each of their classes as their rarest has."""
-    shuffled = rows.reset_index(drop=True).sample(frac=1, random_state=seed)
-    classes = shuffled.groupby(["subject", "label"])
-    rarest = classes.label.transform("size").groupby(shuffled.subject).transform("min")
-    return np.sort(shuffled.index[classes.cumcount() < rarest])
-
-
-def fit(
-    table: SegmentTable, settings: Settings, fold: int, on_step: Callable[[], None] = lambda: None
-) -> tuple[TrainedModel, list[float]]:
-    """Returns the model after its last epoch, and each epoch's mean loss."""
-    recipe, subjects = settings.recipe, table.rows.subject
-    # Each fold has a seed of its own, so that its result does not depend on the folds before it.
-    seed = int(np.random.SeedSequence([settings.seed, fold]).generate_state(1)[0])
-    torch.manual_seed(seed)
-    torch.backends.cudnn.deterministic = True
-    if recipe.balance:
-        table = table.take(_balanced(table.rows, seed))
-    pooled = settings.normalize == "train" and recipe.standardised
-    scaler = Scaler.fit(table.features) if pooled else None
-    scaled = table.read_by(recipe, scaler)
-    classes, labels = _encoded(table.rows.label)
-    first_classes, first_labels = _encoded(
-        table.rows.label if table.first_labels is None else table.first_labels
-    )
-    network = recipe.network(len(first_classes), table.inputs, settings.backend).to(settings.device)
-    losses = []
-    if isinstance(recipe, SolvedRecipe):
-        recipe.solve(network, recipe.inputs(scaled, table.channels), labels)
-        on_step()
-    elif isinstance(recipe, GradientRecipe):
-        if table.first_labels is not None:
-            losses = _descend(network, recipe, scaled, first_labels, table.channels, on_step)
-            recipe.retarget(network, len(classes))
-        losses += _descend(network, recipe, scaled, labels, table.channels, on_step)
-    people = list(subjects.unique())
-    model = TrainedModel(
-        settings.model,
-        network.eval(),
-        classes,
-        people,
-        table.inputs,
-        recipe,
-        scaler,
-        settings.leaky,
-    )
-    return model, losses
-
-
-def _encoded(labels: ArrayLike) -> tuple[list[str], Tensor]:
-    classes, codes = np.unique(np.asarray(labels, object), return_inverse=True)
-    return list(classes), torch.from_numpy(codes).long()
-
-
-def _optimizer(network: nn.Module, recipe: GradientRecipe) -> optim.Optimizer:
-    kinds: dict[str, Any] = {"adam": optim.Adam, "adamw": optim.AdamW, "sgd": optim.SGD}
-    options: dict[str, Any] = {"lr": recipe.learning_rate, "weight_decay": recipe.weight_decay}
-    if recipe.optimizer == "adadelta":
-        return optim.Adadelta(network.parameters(), **options)
-    fused = next(network.parameters()).device.type in ("cpu", "cuda")
-    optimizer: optim.Optimizer = kinds[recipe.optimizer](
-        network.parameters(), fused=fused, **options
-    )
-    return optimizer
-
-
-def _schedule(optimizer: optim.Optimizer, recipe: GradientRecipe) -> lr_scheduler.LRScheduler:
-    if recipe.schedule == "cosine":
-        return lr_scheduler.CosineAnnealingLR(optimizer, recipe.epochs)
-    factor = recipe.step_factor if recipe.schedule == "steps" else 1.0
-    return lr_scheduler.StepLR(optimizer, recipe.step_epochs, factor)
-
-
-def _descend(
-    network: nn.Module,
-    recipe: GradientRecipe,
-    scaled: Tensor,
-    labels: Tensor,
-    channels: Sequence[str],
-    on_step: Callable[[], None],
-) -> list[float]:
-    device = next(network.parameters()).device
-    optimizer = _optimizer(network, recipe)
-    schedule = _schedule(optimizer, recipe)
-
-    def batches() -> Iterator[tuple[Tensor, Tensor]]:
-        for batch in torch.randperm(len(labels)).split(recipe.batch_size):
-            yield recipe.inputs(scaled[batch].to(device), channels), labels[batch].to(device)
-
-    losses = []
-    for epoch in range(1, recipe.epochs + 1):
-        total = torch.zeros((), device=device)
-        for inputs, targets in batches():
-            loss = recipe.loss(network, inputs, targets)
-            loss.backward()
-            optimizer.step()
-            optimizer.zero_grad()
-            total += loss.detach() * len(targets)
-            on_step()
-        schedule.step()
-        losses.append(total.item() / len(labels))
-        # A NaN membrane never fires, so the loss stays finite: look at the weights.
-        if not all(tensor.isfinite().all() for tensor in network.state_dict().values()):
-            raise DivergedError(
-                f"Training diverged in epoch {epoch}. Try a lower --set learning_rate=VALUE."
-            )
-    # After a short run the running variances are still near their start, 1: far too large for
-    # sparse spikes, and enough to silence the network.
-    optim.swa_utils.update_bn(batches(), network)
-    return losses
+def fit(table: SegmentTable, settings: Settings, fold: int) -> TrainedModel:
+    training = Training(table, settings, fold)
+    training.advance()
+    return training.model

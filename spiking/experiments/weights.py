@@ -10,7 +10,7 @@ import safetensors.torch
 import torch
 
 from spiking.datasets.features import BANDS
-from spiking.experiments.files import check_format, write_atomically
+from spiking.experiments.files import check_format
 from spiking.experiments.scaling import Scaler
 from spiking.experiments.trained import TrainedModel
 from spiking.kernels import backends
@@ -22,7 +22,7 @@ _HEADER = "spiking"
 _NETWORK = "network."
 
 
-def save_model(model: TrainedModel, path: Path) -> None:
+def encode(model: TrainedModel) -> bytes:
     state = model.network.state_dict()
     tensors = {_NETWORK + name: tensor.cpu().contiguous() for name, tensor in state.items()}
     if model._scaler is not None:
@@ -42,7 +42,7 @@ def save_model(model: TrainedModel, path: Path) -> None:
         "leaky": model._leaky,
         "train_subjects": model.train_subjects,
     }
-    write_atomically(path, safetensors.torch.save(tensors, {_HEADER: json.dumps(header)}))
+    return safetensors.torch.save(tensors, {_HEADER: json.dumps(header)})
 
 
 def load_model(path: str | PathLike[str], *, backend: str = "auto") -> TrainedModel:

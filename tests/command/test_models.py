@@ -1,14 +1,14 @@
 """The papers' models as `--model`, on a headband with four electrodes."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from comparing import assert_equal
 from recording import noise, write_manifest, write_recording
-from running import read_predictions, train
+from running import invoke, read_predictions, train
 from safetensors.torch import load_file
 
-from spiking.datasets import load
-from spiking.experiments import load_model, training
+from spiking.experiments import training
 
 MUSE = ("TP9", "AF7", "AF8", "TP10")
 SMALL = {
@@ -54,8 +54,9 @@ def runs(tmp_path_factory):
 def test_it_learns_and_its_weights_reproduce_the_predictions(runs, model):
     folder, results = runs(model)
     assert (results["accuracy"], results["channels"]) == (1, list(MUSE))
-    saved = load_model(folder / "run" / results["folds"][0]["weights"])
-    again = saved.predict(trial for trial in load(folder) if trial.subject == "0")
+    files = folder / "run" / results["folds"][0]["weights"], folder / "0-0.fif", folder / "0-1.fif"
+    invoke("predict", *files, "--out", folder / "again.csv")
+    again = pd.read_csv(folder / "again.csv")
     np.testing.assert_allclose(again.score_a, read_predictions(folder / "run").score_a, atol=1e-6)
 
 
@@ -85,8 +86,8 @@ def test_saliency_has_a_value_for_each_class_band_and_electrode_in_use(tmp_path)
 
 
 def test_balancing_drops_training_segments_only(tmp_path, monkeypatch):
-    seen, descend = [], training._descend
-    monkeypatch.setattr(training, "_descend", lambda *a: seen.append(a[3]) or descend(*a))
+    seen, descend = [], training.Descent
+    monkeypatch.setattr(training, "Descent", lambda *a: seen.append(a[3].labels) or descend(*a))
     manifest = write_study(tmp_path, (1, "abb", "xyy"))
     flags = "--model=fractal", "--epochs=1", "--set=seconds=2", "--set=balance=true"
     results = train(manifest, tmp_path / "run", *flags)

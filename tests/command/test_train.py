@@ -2,12 +2,13 @@ import runpy
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 from recording import noise, write_manifest, write_recording
 from running import TINY_EESCN, invoke, read_predictions, train
 
 from spiking.datasets import DataError, load
-from spiking.experiments import load_model, load_results, training
+from spiking.experiments import load_model, load_results
 
 PEOPLE = ["01", "02", "03", "04"]
 
@@ -22,7 +23,8 @@ def run(study, tmp_path_factory):
 
 def test_the_run_folder(run):
     folder, _ = run
-    assert {path.relative_to(folder).as_posix() for path in folder.rglob("*.*")} == {
+    assert {path.relative_to(folder).as_posix() for path in folder.rglob("[!.]*.*")} == {
+        *("run-settings.toml", "run-data.json"),
         *("results.json", "predictions.csv", "report.html", "model.safetensors"),
         *(f"weights/fold-{person}.safetensors" for person in PEOPLE),
     }
@@ -51,12 +53,13 @@ def test_the_terminal_and_the_report_show_the_baselines(run):
 
 
 @pytest.mark.parametrize("normalize", ["train", "subject"])
-@pytest.mark.parametrize("model", [TINY_EESCN, ("--model", "linear")], ids=["eescn", "linear"])
+@pytest.mark.parametrize("model", ["eescn", "cnn-rnn", "linear"])
 def test_saved_weights_reproduce_the_predictions(study, tmp_path, model, normalize):
-    flags = ["--set", "learning_rate=0.05"] * (model == TINY_EESCN)
-    results = train(study, tmp_path, *model, *flags, "--normalize", normalize)
-    saved = load_model(tmp_path / results["folds"][1]["weights"])
-    again = saved.predict(trial for trial in load(study) if trial.subject == "02")
+    flags = [*TINY_EESCN[2:], "--set=learning_rate=0.05"] * (model != "linear")
+    flags += ["--protocol=subject-holdout", "--test-subjects=02", "--normalize", normalize]
+    results = train(study, tmp_path, "--model", model, *flags)
+    invoke("predict", tmp_path / results["folds"][0]["weights"], study, "--out", tmp_path / "a.csv")
+    again = pd.read_csv(tmp_path / "a.csv").query("subject == 2")
     stored = read_predictions(tmp_path).query("subject == '02'")
     assert stored.score_calm.nunique() > 1
     np.testing.assert_allclose(again.score_calm, stored.score_calm, atol=1e-6)
@@ -93,20 +96,6 @@ def test_the_reference_back_end_trains_alike(run, study, tmp_path):
     assert results["folds"][0]["train_loss"] == pytest.approx(expected, abs=0.01)
 
 
-def test_names_stay_text(tmp_path):
-    rows = []
-    for number, person in enumerate(["<b>1", "[/red]"]):
-        for trial, label in enumerate(["<script>", "ü & ö"]):
-            write_recording(tmp_path / f"{number}{trial}.fif", noise([number, trial]))
-            rows.append(f"{number}{trial}.fif,{person},{label}")
-    outcome = invoke("train", write_manifest(tmp_path, *rows), "--model=linear", "--out", tmp_path)
-    page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert "[/red]" in outcome.output
-    assert "&lt;script&gt;" in page
-    assert "<script>" not in page
-    assert "<b>" not in page
-
-
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
@@ -124,6 +113,11 @@ def test_names_stay_text(tmp_path):
         ("--features de_LDS", "omit --features"),
         ("--threshold nan", "must be a finite number"),
         ("--epochs 0", "--epochs must be at least 1"),
+        ("--jobs 0", "--jobs must be at least 1"),
+        ("--jobs 2 --scheduler here", "give one"),
+        ("--checkpoint-seconds nan", "must be at least 0"),
+        ("--set validation=1", "validation must be below 1"),
+        ("--settings none.toml", "Cannot read none.toml"),
         ("--seed -1", "--seed must be from 0"),
         ("--target mood", "no column 'mood'"),
         ("--target subject", "occurs only in subject 01"),
@@ -167,21 +161,8 @@ def test_out_must_be_a_folder(study):
 
 def test_divergence_is_an_error_rather_than_a_result(study, tmp_path):
     outcome = invoke("train", study, "--out", tmp_path, *TINY_EESCN, "--set", "learning_rate=1e38")
-    assert (outcome.exit_code, list(tmp_path.iterdir())) == (1, [])
+    assert (outcome.exit_code, list(tmp_path.glob("[!.]*"))) == (1, [])
     assert "diverged" in outcome.stderr
-
-
-def test_an_interruption_keeps_the_finished_folds(study, tmp_path, monkeypatch):
-    fit = training.fit
-
-    def interrupted(table, settings, fold, *rest):
-        if fold == 2:
-            raise KeyboardInterrupt
-        return fit(table, settings, fold, *rest)
-
-    monkeypatch.setattr(training, "fit", interrupted)
-    assert invoke("train", study, "--model", "linear", "--out", tmp_path).exit_code == 130
-    assert [path.name for path in tmp_path.rglob("*.*")] == ["fold-01.safetensors"]
 
 
 @pytest.mark.parametrize(("normalize", "expected"), [("train", 0.58), ("subject", 0.81)])

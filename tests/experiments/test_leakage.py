@@ -48,7 +48,7 @@ def test_the_same_labels_are_easy_if_people_are_on_both_sides(identities, model)
     settings = Settings(model=model, recipe=make_recipe(model, MODELS[model]))
     table = tabulate(load(identities), settings.recipe)
     even = table.rows.segment.to_numpy() % 2 == 0
-    fitted, _ = training.fit(table.take(np.flatnonzero(even)), settings, fold=1)
+    fitted = training.fit(table.take(np.flatnonzero(even)), settings, fold=1)
     predicted = classify(fitted, table.take(np.flatnonzero(~even)))
     assert (predicted.label == predicted.prediction).mean() > 0.8
 

@@ -22,3 +22,8 @@ def train(manifest, out, *flags):
 def read_predictions(run):
     text = dict.fromkeys(["subject", "session", "label", "prediction", "linear_prediction"], str)
     return pd.read_csv(run / "predictions.csv", dtype=text, keep_default_na=False)
+
+
+def assert_same_run(run, other):
+    for name in "predictions.csv", *(fold["weights"] for fold in load_results(other)["folds"]):
+        assert (run / name).read_bytes() == (other / name).read_bytes(), name

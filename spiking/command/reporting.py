@@ -1,0 +1,59 @@
+"""`spiking report`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from rich import box
+from rich.console import Console
+from rich.table import Column, Table
+
+from spiking.command.display import Display
+from spiking.datasets import DataError
+from spiking.experiments import comparison, results
+from spiking.experiments.comparison import Run
+from spiking.experiments.report import LEAK_WARNING, save_report
+
+
+def report(paths: Sequence[Path]) -> None:
+    runs = [_open(path.expanduser()) for path in paths]
+    if len(runs) > 1:
+        _show_comparison(runs)
+        return
+    folder = Path(runs[0].name)
+    save_report(folder, runs[0].results, runs[0].predictions, folder)
+    Display().conclude(runs[0].results, folder)
+
+
+def _open(path: Path) -> Run:
+    folder = path.parent if path.name in (results.RESULTS, results.REPORT) else path
+    try:
+        found = results.load_results(folder)
+        return Run(str(folder), found, results.load_predictions(folder, found))
+    except (OSError, ValueError, KeyError) as error:
+        raise DataError(f"{path} is not a finished run: {error}") from error
+
+
+def _table(*titles: str, numbers: Sequence[str]) -> Table:
+    texts = (Column(title, overflow="fold") for title in titles)
+    return Table(*texts, *(Column(x, justify="right") for x in numbers), box=box.SIMPLE_HEAD)
+
+
+def _show_comparison(runs: Sequence[Run]) -> None:
+    scores = _table("Run", "Model", numbers=["Accuracy", "95% interval"])
+    for run in runs:
+        interval = "{:.1%} to {:.1%}".format(*run.results["interval"])
+        model, accuracy = run.results["settings"]["model"], f"{run.results['accuracy']:.1%}"
+        scores.add_row(run.name, model, accuracy, interval)
+    gaps = _table("Run", "Less", numbers=["People", "Points", "95% interval", "p"])
+    for gap in comparison.compare(runs):
+        interval = " to ".join(f"{100 * end:+.1f}" for end in gap.interval)
+        gaps.add_row(
+            *gap.names, str(gap.people), f"{100 * gap.mean:+.1f}", interval, f"{gap.p:.2g}"
+        )
+    lines = ["p is from a paired t-test over people, with Holm's correction for several pairs."]
+    lines += comparison.caveats(runs)
+    lines += [f"{run.name} is {LEAK_WARNING}" for run in runs if run.results.get("leaky")]
+    lines += [f"{run.name} is INCOMPLETE." for run in runs if run.results.get("missing_folds")]
+    console = Console(markup=False, highlight=False, emoji=False)
+    console.print(scores, gaps)
+    console.print(*lines, sep="\n", soft_wrap=True)

@@ -1,0 +1,64 @@
+"""Nested training state as a safetensors file, with its structure as JSON in the header."""
+
+import json
+from typing import Any
+
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from spiking.experiments.files import check_format
+
+FORMAT = 1
+_HEADER = "spiking"
+
+
+def encode(state: dict[str, Any], done: float) -> bytes:
+    tensors: dict[str, Tensor] = {}
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, Tensor):
+            tensors[name := str(len(tensors))] = value.detach().cpu().contiguous()
+            return {"tensor": name}
+        if isinstance(value, dict):  # As pairs, since an optimiser's keys are numbers.
+            return {"pairs": [[key, plain(each)] for key, each in value.items()]}
+        return list(map(plain, value)) if isinstance(value, list | tuple) else value
+
+    header = json.dumps({"format": FORMAT, "done": done, "state": plain(state)})
+    return safetensors.torch.save(tensors, {_HEADER: header})
+
+
+def _header(content: bytes) -> Any:
+    # The library reads metadata from files only. It follows its length, as JSON.
+    head = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])
+    return json.loads(head["__metadata__"][_HEADER])
+
+
+def share_done(content: bytes) -> float:
+    return float(_header(content).get("done", 0))
+
+
+def decode(content: bytes) -> dict[str, Any]:
+    header, tensors = _header(content), safetensors.torch.load(content)
+    check_format("The checkpoint", header.get("format"), FORMAT)
+
+    def restored(value: Any) -> Any:
+        if isinstance(value, dict):
+            if "tensor" in value:
+                return tensors[value["tensor"]].clone()
+            return {key: restored(each) for key, each in value["pairs"]}
+        return list(map(restored, value)) if isinstance(value, list) else value
+
+    return dict(restored(header["state"]))
+
+
+def random_state(device: str) -> list[Tensor]:
+    own = torch.device(device)
+    others = [] if own.type == "cpu" else [torch.get_device_module(own).get_rng_state(own)]
+    return [torch.get_rng_state(), *others]
+
+
+def set_random_state(states: list[Tensor], device: str) -> None:
+    torch.set_rng_state(states[0])
+    for state in states[1:]:
+        torch.get_device_module(device).set_rng_state(state, torch.device(device))
