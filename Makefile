@@ -19,7 +19,8 @@ test: .venv/installed-dev
 benchmark: .venv/installed-dev
 	$(BIN)/pytest --benchmark
 
-# mypy cannot follow the mapping of three folders into one package, so it checks the built tree.
+# mypy and import-linter cannot follow the mapping of three folders into one package, so they check
+# the built tree.
 lint: .venv/installed-dev
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
@@ -27,6 +28,7 @@ lint: .venv/installed-dev
 	rm -rf build/typed
 	$(BIN)/python setup.py --quiet build_py --build-lib build/typed
 	cd build/typed && ../../$(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../mypy spiking
+	cd build/typed && ../../$(BIN)/lint-imports --no-cache --no-logo ../../pyproject.toml
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
@@ -38,5 +40,5 @@ $(BIN)/pip:
 
 .venv/installed-dev: $(BUILD_INPUTS) | $(BIN)/pip
 	@echo "Installing spiking, its peers and its tools into .venv. This takes a few minutes."
-	$(INSTALL) --editable ".[dev,bench,cluster,triton,cuda13]"
+	$(INSTALL) --editable ".[dev,bench,cluster,nir,triton,cuda13]"
 	touch $@ .venv/installed

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from spiking.kernels import calls, library, provenance
@@ -58,13 +59,15 @@ class Problem:
         self.options = LifOptions(*options)
         self.layout = Layout.of(x, self.options.time_dim)
 
-    def new_outputs(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def new_outputs(self, checkpoints: Any = None) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         x, layout = self.x, self.layout
+        if checkpoints is None:
+            checkpoints = (layout.extent.steps - 1) // calls.CHECKPOINT_INTERVAL
         return (
             layout.new_sequence(x.dtype),
             layout.new_step(),
             layout.new_sequence(state_dtype(x)) if self.options.keep_trace else x.new_empty(0),
-            layout.new_stack((layout.extent.steps - 1) // calls.CHECKPOINT_INTERVAL),
+            layout.new_stack(checkpoints),
         )
 
     def kernel_inputs(self) -> calls.LifInputs:
@@ -142,6 +145,14 @@ def define(
     """
     tensors = schema.count("Tensor")  # They come first.
 
+    def fake_forward(*inputs: Any) -> tuple[Tensor, ...]:
+        # A count of 0 or 1 would tie an exported program to lengths that give the same.
+        problem = pose(*inputs)
+        free = torch.compiler.is_exporting() and isinstance(
+            problem.layout.extent.steps, torch.SymInt
+        )
+        return problem.new_outputs(torch.library.get_ctx().new_dynamic_size() if free else None)
+
     def run_backward(*arguments: Any) -> list[Tensor]:
         return pose(*arguments[5:]).backward(arguments[:4], arguments[4])
 
@@ -180,7 +191,7 @@ def define(
     forward = library.define(
         f"{name}_forward({schema}) -> (Tensor, Tensor, Tensor, Tensor)",
         lambda *inputs: pose(*inputs).forward(),
-        lambda *inputs: pose(*inputs).new_outputs(),
+        fake_forward,
     )
     backward = library.define(
         f"{name}_backward(Tensor grad_spikes, Tensor? grad_v_final, Tensor? grad_trace,"

@@ -23,16 +23,20 @@ if TYPE_CHECKING:
     )
     from spiking._connections import SpikeConv2d, SpikeLinear
     from spiking._neurons import IF, LIF
+    from spiking._nir import to_nir
     from spiking._recording import Recording, record
     from spiking._reservoir import Activity, Reservoir
     from spiking._soma import Soma
+    from spiking._spikingjelly import from_spikingjelly
     from spiking._state import stateful
     from spiking._synapses import IIRSynapse
+    from spiking.experiments.estimator import EEGClassifier
 
 __all__ = [
     "IF",
     "LIF",
     "Activity",
+    "EEGClassifier",
     "IIRSynapse",
     "Recording",
     "Reservoir",
@@ -43,12 +47,14 @@ __all__ = [
     "datasets",
     "encoders",
     "experiments",
+    "from_spikingjelly",
     "functional",
     "models",
     "plots",
     "record",
     "stateful",
     "surrogate",
+    "to_nir",
 ]
 
 _HOMES = {
@@ -63,6 +69,9 @@ _HOMES = {
     "SpikeConv2d": "_connections",
     "SpikeLinear": "_connections",
     "stateful": "_state",
+    "from_spikingjelly": "_spikingjelly",
+    "to_nir": "_nir",
+    "EEGClassifier": "experiments.estimator",
 }
 
 

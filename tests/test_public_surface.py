@@ -19,8 +19,9 @@ from spiking import (
 )
 
 NAMES = {
-    spiking: "Activity IF IIRSynapse LIF Recording Reservoir Soma SpikeConv2d SpikeLinear"
-    " conversion datasets encoders experiments functional models plots record stateful surrogate",
+    spiking: "Activity EEGClassifier IF IIRSynapse LIF Recording Reservoir Soma SpikeConv2d"
+    " SpikeLinear conversion datasets encoders experiments from_spikingjelly functional models"
+    " plots record stateful surrogate to_nir",
     conversion: "ClampQuantize ConvertedNetwork Simulation convert fold_batch_norm",
     datasets: "DataError DataWarning Trial electrode_positions load",
     encoders: "BensSpiker MovingWindow StepForward TemporalContrast",
@@ -68,6 +69,10 @@ SIGNATURES = {
     models.DeSNN: "n_classes=2, *, mod=0.8, drift=0.005, k=3, sigma=1.0",
     models.NeuCube: "encoder, reservoir, n_classes=2, *, desnn=None, rounds=1, stdp_samples=0,"
     " l2=100.0",
+    spiking.from_spikingjelly: "model, *, backend='auto'",
+    spiking.to_nir: "model, example, *, dt=0.0001",
+    spiking.EEGClassifier: "model='eescn', *, sfreq=None, channels=None, epochs=None, preset=None,"
+    " settings=None, device='cpu', backend='auto', random_state=0",
     spiking.record: "model, *, spikes=False, membranes=False",
     experiments.TrainedModel.predict: "self, trials, *, calibration=None",
     experiments.TrainedModel.predict_chunks: "self, chunks, channels, sfreq, *, calibration=None,"

@@ -31,7 +31,8 @@ def test_a_report_can_be_written_again_also_for_the_first_format(eescn_run, tmp_
 
 
 def test_runs_are_compared_person_by_person(study, eescn_run, tmp_path):
-    train(study, tmp_path, "--model=linear", "--normalize=subject", "--set=frames=1")
+    brief = "--set=frames=1", "--set=frame_seconds=0.0625"  # So that it makes mistakes.
+    train(study, tmp_path, "--model=linear", "--normalize=subject", *brief)
     tables = map(read_predictions, (tmp_path, eescn_run))
     test = stats.ttest_rel(*((t.label == t.prediction).groupby(t.subject).mean() for t in tables))
     output = invoke("report", tmp_path, eescn_run).output

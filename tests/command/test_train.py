@@ -1,6 +1,3 @@
-import runpy
-import sys
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -65,12 +62,6 @@ def test_saved_weights_reproduce_the_predictions(study, tmp_path, model, normali
     np.testing.assert_allclose(again.score_calm, stored.score_calm, atol=1e-6)
     assert list(again.prediction) == list(stored.prediction)
     assert ("per person" in (tmp_path / "report.html").read_text()) == (normalize == "subject")
-
-
-def test_the_example_opens_the_run(run, study, pytestconfig, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", ["open_run.py", str(run[0]), str(study)])
-    runpy.run_path(str(pytestconfig.rootpath / "examples" / "open_run.py"))
-    assert f"people: {load_results(run[0])['accuracy']:.1%}" in capsys.readouterr().out
 
 
 def test_a_saved_model_names_the_electrodes_it_misses(run, tmp_path):

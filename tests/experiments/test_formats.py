@@ -1,20 +1,23 @@
 """What earlier releases stored still opens. Never regenerate a sample: add a folder beside it."""
 
+import itertools
 import json
 import os
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 import safetensors.torch
 import torch
-from recording import make_trial
-from running import read_predictions
+from recording import make_trial, write_manifest
+from running import invoke, read_predictions
 
 from spiking.experiments import load_model, load_results
 from spiking.experiments.files import write_atomically
 
 FORMAT_1 = Path(__file__).parent / "samples" / "format-1"
+OTHER_MODELS, UNFINISHED = (FORMAT_1.with_name(f"format-1-{x}") for x in ("models", "unfinished"))
 
 
 def chirps():
@@ -30,14 +33,36 @@ def test_results_and_predictions_of_format_1():
     assert results["accuracy"] == (table.label == table.prediction).mean()
 
 
-@pytest.mark.parametrize("name", ["eescn", "linear"])
+@pytest.mark.parametrize(
+    "name", ["eescn", "linear", "cnn-rnn", "fractal", "cq", "sfenet", "neucube"]
+)
 def test_weights_of_format_1_give_the_scores_they_gave(name):
-    model = load_model(FORMAT_1 / f"{name}.safetensors")
+    folder = FORMAT_1 if name in ("eescn", "linear") else OTHER_MODELS
+    model = load_model(folder / f"{name}.safetensors")
     assert (model.name, model.classes) == (name, ["calm", "excited"])
-    expected = json.loads((FORMAT_1 / "scores.json").read_text())[name]
+    expected = json.loads((folder / "scores.json").read_text())[name]
     scores = model.predict([chirps()])[["score_calm", "score_excited"]]
     assert np.ptp(expected) > 0.05
     np.testing.assert_allclose(scores, expected, atol=1e-3)
+
+
+def write_whole_numbers(folder):
+    """A study whose samples, and so whose fingerprints, are the same on every machine."""
+    rows, random = [], np.random.RandomState(0)
+    for person, label in itertools.product("12", ("calm", "excited")):
+        signal = random.randint(-20, 20, (4, 1920)) * (1.0 if label == "calm" else 2.0)
+        np.save(folder / f"{person}{label}.npy", signal)
+        rows.append(f"{person}{label}.npy,{person},{label},128,Fz Cz Pz O1,uV")
+    return write_manifest(folder, *rows, header="path,subject,label,sfreq,channels,unit")
+
+
+def test_an_unfinished_run_of_format_1_goes_on(tmp_path):
+    run, manifest = shutil.copytree(UNFINISHED, tmp_path / "run"), write_whole_numbers(tmp_path)
+    outcome = invoke("train", manifest, "--settings", run / "run-settings.toml", "--out", run)
+    assert "1 of 2 are done" in outcome.output
+    assert "Fold 2 goes on from its checkpoint" in outcome.output
+    expected = json.loads((UNFINISHED / "scores.json").read_text())
+    np.testing.assert_allclose(read_predictions(run).score_calm, expected, atol=1e-3)
 
 
 @pytest.mark.parametrize(
