@@ -6,7 +6,7 @@ from memory import run_measured
 
 from spiking.experiments import load_results
 
-STUDY = "--protocol=subject-kfold", "--folds=4", "--epochs=10", "--set=width=0.5"
+STUDY = "--protocol=subject-kfold", "--folds=4", "--epochs=20", "--set=width=0.5"
 LAYOUTS = {
     "1 worker, 1 thread": (1, 1),
     "1 worker, 2 threads": (1, 2),

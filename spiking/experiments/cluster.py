@@ -1,6 +1,8 @@
 """Runs turns on Dask workers, one at a time on each. They need no shared file system."""
 
+import ctypes
 import logging
+import platform
 import signal
 import threading
 import time
@@ -23,6 +25,7 @@ from spiking.experiments.workers import Answer
 _LOOPBACK = "127.0.0.1"
 _POLL_SECONDS = 1.0
 _CONFIG = {"distributed.admin.large-graph-warning-threshold": "1TB"}  # Checkpoints are large.
+_GLIBC_THRESHOLDS = {-1: 256 << 20, -3: 32 << 20}  # For trimming, and for mapping.
 _turn_lock = threading.Lock()  # A process has one random generator.
 
 
@@ -33,11 +36,19 @@ class _Resident(distributed.WorkerPlugin):
         self.study, self.local = study, local
 
     def setup(self, worker: Any) -> None:
+        _keep_freed_memory()
         if not self.local:
             return
         signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the command's to answer.
         device = shared_out(self.study.settings.device, int(worker.name))
         self.study = replace(self.study, settings=replace(self.study.settings, device=device))
+
+
+def _keep_freed_memory() -> None:
+    """Dask has glibc hand memory back at once, so every step would fault its tensors in again."""
+    if platform.libc_ver()[0] == "glibc":
+        for option, size in _GLIBC_THRESHOLDS.items():
+            ctypes.CDLL(None).mallopt(option, size)
 
 
 def shared_out(device: str, worker: int) -> str:
