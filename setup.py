@@ -32,7 +32,7 @@ class BuildKernels(build_ext):
         return True
 
 
-ParallelCompile().install()
+ParallelCompile(default=4).install()  # Every source at once, since three of them take equally long.
 setup(
     ext_modules=[
         Pybind11Extension(

@@ -1,14 +1,30 @@
+import gc
+
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
 from running import TINY_EESCN, train
 
 from spiking.datasets import simulated
+from spiking.experiments import report
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[*HealthCheck]
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _rarer_collections():
+    """The imports leave a million objects, which the collector would keep walking through."""
+    gc.freeze()
+    gc.set_threshold(20_000)
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """For runs whose report is not the point. Drawing takes longer than their training."""
+    monkeypatch.setattr(report, "_embedded", lambda figure: "")
 
 
 @pytest.fixture(autouse=True)

@@ -10,6 +10,7 @@ import zipfile
 import pytest
 
 from spiking.experiments import load_results
+from spiking.kernels import cpu
 from spiking.kernels.gpu import cuda_source
 
 
@@ -50,7 +51,8 @@ def install(sdist, folder, **variables):
 def test_a_wheel_built_from_the_sdist_runs_the_demo(sdist, tmp_path):
     # Optimising fully would add a minute, and the other tests run that build.
     compiler = tmp_path / "quick-c++"
-    compiler.write_text('#!/bin/sh\nexec c++ "$@" -O1\n')
+    level = f'case "$*" in *{cpu.instruction_set}.cpp*) level=1;; *) level=0;; esac'
+    compiler.write_text(f'#!/bin/sh\n{level}\nexec c++ "$@" -O$level\n')
     compiler.chmod(0o755)
     installed = install(sdist, tmp_path, CC=str(compiler), CXX=str(compiler))
     outcome = succeed(sys.executable, "-S", "-m", "spiking", "demo", cwd=tmp_path, **installed)

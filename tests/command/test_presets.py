@@ -6,6 +6,7 @@ from running import invoke, train
 
 from spiking.models.table import RECIPES
 
+pytestmark = pytest.mark.usefixtures("no_pictures")
 WRITERS = {
     "DEAP": lambda to: downloads.write_deap(to, [1, 2], trials=8, seconds=15),
     "DREAMER": lambda to: downloads.write_dreamer(to, people=1),

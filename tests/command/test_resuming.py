@@ -15,6 +15,7 @@ from running import TINY_EESCN, assert_same_run, invoke, train
 
 from spiking.experiments import descent, load_results, run_folder, training, turns
 
+pytestmark = pytest.mark.usefixtures("no_pictures")
 EAGER = (*TINY_EESCN, "--checkpoint-seconds", "0")
 LINEAR = ("--model", "linear")
 

@@ -1,6 +1,8 @@
 import pytest
 from running import assert_same_run, invoke, train
 
+pytestmark = pytest.mark.usefixtures("no_pictures")
+
 
 def test_a_runs_own_settings_repeat_it(study, eescn_run, tmp_path, set_threads):
     set_threads(1)

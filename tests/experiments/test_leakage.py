@@ -11,6 +11,7 @@ from spiking.experiments.segments import tabulate
 from spiking.experiments.settings import Settings, make_recipe
 from spiking.experiments.trained import classify
 
+pytestmark = pytest.mark.usefixtures("no_pictures")
 PEOPLE = 32
 MODELS = {"linear": [], "eescn": ["width=0.125", "epochs=16", "learning_rate=0.005", "frames=8"]}
 

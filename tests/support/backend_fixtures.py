@@ -2,6 +2,7 @@
 
 import os
 import sys
+from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
@@ -39,6 +40,10 @@ def select(request, name):
         pytest.importorskip("triton")
         if os.environ.get("TRITON_INTERPRET") != "1":
             pytest.skip("Triton runs on the GPU here, not in its interpreter")
+        from triton.runtime.interpreter import interpreter_builder as builder
+
+        # It works out whether each sum overflows, and without its debug mode drops the answer.
+        monkeypatch.setattr(builder, "options", replace(builder.options, sanitize_overflow=False))
     elif how == "host":
         request.getfixturevalue("host_cupy")
     elif how == "gpu":
