@@ -28,7 +28,7 @@ class Entry:
     start: float
     stop: float | None
     hints: Hints
-    where: str
+    where: str  # Its line in the manifest, if there is one.
     overlap: str | None = None
 
 

@@ -40,7 +40,7 @@ def _trial(entry: Entry, opened: LastOpened, companions: set[Path], _: int) -> T
         check_size(path, 8 * len(picks) * (stop - start))
         signal = recording.read(list(picks.values()), start, stop)
     except DataError as error:
-        raise DataError(f"{entry.where}: {error}") from error
+        raise DataError(f"{entry.where}: {error}" if entry.where else str(error)) from error
     return Trial(
         subject=entry.subject,
         session=entry.session,

@@ -24,7 +24,7 @@ def read(paths: Sequence[Path], features: str | None = None) -> Iterator[Trial]:
         if path.is_dir() or discovery.identify(path) or _is_manifest(path):
             yield from discovery.open_data(path, Choices(features=features, labelled=False))
             continue
-        entry = Entry(path, UNKNOWN_SUBJECT, "1", next(numbers), "", 0, None, Hints(), str(path))
+        entry = Entry(path, UNKNOWN_SUBJECT, "1", next(numbers), "", 0, None, Hints(), "")
         yield replace(recordings.of_entries([entry], "", path)[0], source=str(path))
 
 

@@ -5,7 +5,6 @@ import logging
 import platform
 import signal
 import threading
-import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -24,6 +23,7 @@ from spiking.experiments.workers import Answer
 
 _LOOPBACK = "127.0.0.1"
 _POLL_SECONDS = 1.0
+_LOST = "The connection to the scheduler was lost."
 _CONFIG = {"distributed.admin.large-graph-warning-threshold": "1TB"}  # Checkpoints are large.
 _GLIBC_THRESHOLDS = {-1: 256 << 20, -3: 32 << 20}  # For trimming, and for mapping.
 _turn_lock = threading.Lock()  # A process has one random generator.
@@ -71,11 +71,11 @@ class Cluster:
         self._client, self._resident, self._note = client, resident, note
         self._running: dict[Any, tuple[int, str]] = {}  # Each future's fold and worker.
         self._free: list[str] = []
-        self._waiting = False
+        self._waiting, self._news = False, threading.Event()
 
     def idle(self) -> int:
         if self._client.status != "running":
-            raise ConnectionError("The connection to the scheduler was lost.")
+            raise ConnectionError(_LOST)
         alive, busy = self._client.nthreads(), {worker for _, worker in self._running.values()}
         if not alive and not self._waiting:
             self._note("The scheduler has no workers. Waiting for some.")
@@ -89,14 +89,14 @@ class Cluster:
         placement = {"workers": [worker], "allow_other_workers": True, "pure": False}
         future = self._client.submit(_take_turn, self._resident, task, **placement)
         self._running[future] = task.fold, worker
+        future.add_done_callback(lambda _: self._news.set())
 
     def answers(self) -> Iterator[Answer]:
-        if not self._running:
-            time.sleep(_POLL_SECONDS)
-            return
-        with suppress(TimeoutError):
-            distributed.wait(list(self._running), _POLL_SECONDS, "FIRST_COMPLETED")
+        self._news.wait(_POLL_SECONDS)
+        self._news.clear()
         for future in [each for each in self._running if each.done()]:
+            if future.cancelled():
+                raise ConnectionError(_LOST)
             fold, _ = self._running.pop(future)
             try:
                 yield fold, future.result()

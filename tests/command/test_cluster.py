@@ -65,6 +65,15 @@ def test_a_killed_workers_fold_runs_again(study, eescn_run, tmp_path, start, mon
     assert_same_run(tmp_path / "run", eescn_run)
     assert not list(tmp_path.glob("process-*/*"))
 
+    def submit_and_lose_the_scheduler(self, task):
+        submit(self, task)
+        if task.checkpoint:
+            scheduler.kill()
+
+    monkeypatch.setattr(cluster.Cluster, "submit", submit_and_lose_the_scheduler)
+    outcome = invoke("train", study, "--out", tmp_path / "lost", *TINY_EESCN, *flags)
+    assert (outcome.exit_code, "the same command again" in outcome.stderr) == (1, True)
+
 
 def test_local_workers_share_the_threads_listen_on_loopback_and_end(
     study, eescn_run, tmp_path, monkeypatch, set_threads
