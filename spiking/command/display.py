@@ -15,7 +15,7 @@ from spiking.datasets.trial import listed
 from spiking.experiments import findings, report
 from spiking.experiments.preparation import Study
 from spiking.experiments.results import REPORT, Results
-from spiking.experiments.turns import REFIT
+from spiking.experiments.splits import REFIT
 
 
 class Display:
@@ -39,6 +39,7 @@ class Display:
         self._bar_of: dict[int | None, progress.TaskID] = {}  # None is the whole run.
         self._done: dict[int, float] = {}  # Of each fold that was left, its share.
         self._before: dict[int, float] = {}  # What an earlier process had done of it.
+        self._noted: set[str] = set()
         self._started = 0.0
         self._leaky = False
 
@@ -55,7 +56,9 @@ class Display:
         self._bars.remove_task(task)
 
     def note(self, message: str) -> None:
-        self._say(f"Note: {message}", "yellow")
+        if message not in self._noted:
+            self._noted.add(message)
+            self._say(f"Note: {message}", "yellow")
 
     def introduce(self, study: Study, backend: str | None, folder: Path) -> None:
         rows = study.table.rows

@@ -16,7 +16,7 @@ from spiking.experiments.pieces import Piece
 from spiking.experiments.protocols import LEAKY_FALLBACK, PROTOCOLS
 from spiking.experiments.segments import SegmentTable, assemble
 from spiking.experiments.settings import Settings, SettingsError
-from spiking.experiments.splits import Fold, split
+from spiking.experiments.splits import REFIT, Fold, split
 from spiking.models.cuttings import Cutting
 from spiking.models.linear import LinearRecipe
 from spiking.models.recipe import GradientRecipe
@@ -42,8 +42,7 @@ class Study:
 
     @property
     def fits(self) -> list[int]:
-        """The folds' numbers, and 0 for the refit."""
-        return [fold.number for fold in self.folds] + [0] * self.settings.refit
+        return [fold.number for fold in self.folds] + [REFIT] * self.settings.refit
 
     @property
     def fingerprints(self) -> dict[str, str]:

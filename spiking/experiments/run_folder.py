@@ -19,7 +19,8 @@ from spiking.experiments.files import check_format, write_atomically
 from spiking.experiments.preparation import Study
 from spiking.experiments.results import PREDICTIONS, PROGRESS, REPORT, RESULTS, WEIGHTS
 from spiking.experiments.settings import Settings, SettingsError, make_settings
-from spiking.experiments.turns import REFIT, Finished, weights_name
+from spiking.experiments.splits import REFIT
+from spiking.experiments.turns import Finished, weights_name
 
 FORMAT = 1
 SETTINGS, DATA, _LOCK = "run-settings.toml", "run-data.json", ".lock"

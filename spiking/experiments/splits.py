@@ -9,6 +9,8 @@ from spiking.datasets.trial import DataError, listed, warn
 from spiking.experiments.protocols import PROTOCOLS, Indices, Protocol, Request
 from spiking.experiments.settings import Settings
 
+REFIT = 0  # In place of a fold's number: training on everything.
+
 
 @dataclass(frozen=True)
 class Fold:

@@ -13,8 +13,9 @@ from spiking.experiments.descent import DivergedError
 from spiking.experiments.preparation import Study
 from spiking.experiments.run_folder import RunFolder
 from spiking.experiments.settings import SettingsError
+from spiking.experiments.splits import REFIT
 from spiking.experiments.summary import summarize
-from spiking.experiments.turns import REFIT, Finished, Paused, Task
+from spiking.experiments.turns import Finished, Paused, Task
 from spiking.experiments.workers import InProcess, Workers
 
 
@@ -73,7 +74,7 @@ def run(
     target = folder.path / results.PROGRESS if missing else folder.path
     if outcomes and not folder.complete:
         summary, predictions = summarize(study, outcomes, missing)
-        for note in summary["notes"][len(study.notes) :]:
+        for note in summary["notes"]:
             observer.note(note)
         results.save_predictions(target, predictions)
         report.save_report(target, summary, predictions, folder.path)
@@ -122,6 +123,8 @@ def _work_through(
             unsettled.remove(fold)
             if isinstance(answer, Finished):
                 folder.store(fold, answer)
+                for note in answer.outcome["notes"]:
+                    observer.note(note)
                 observer.finish(fold, answer.outcome["record"])
             else:
                 known = isinstance(answer, DivergedError | SettingsError)

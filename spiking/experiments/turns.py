@@ -14,12 +14,10 @@ import torch
 from spiking.experiments import metrics, weights
 from spiking.experiments.preparation import Study
 from spiking.experiments.results import WEIGHTS
-from spiking.experiments.splits import Fold, subjects_of
+from spiking.experiments.splits import REFIT, Fold, subjects_of
 from spiking.experiments.trained import classify, examine, survey_layers
 from spiking.experiments.training import OnProgress, Training, fit
 from spiking.models.linear import LinearRecipe
-
-REFIT = 0  # In place of a fold's number: training on everything.
 
 
 @dataclass(frozen=True)
