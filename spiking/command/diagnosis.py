@@ -8,11 +8,9 @@ from importlib import metadata
 from typing import Any
 
 import torch
-from rich import box
-from rich.console import Console
-from rich.table import Column, Table
 
 from spiking import LIF, IIRSynapse
+from spiking.command import terminal
 from spiking.kernels import backends, calls, cpu, selfcheck
 from spiking.kernels.launchers import LAUNCHERS
 
@@ -85,14 +83,15 @@ def show(findings: dict[str, Any], as_json: bool) -> None:
     if as_json:
         print(json.dumps(findings, indent=2))
         return
-    console = Console(markup=False, highlight=False, emoji=False)
+    console = terminal.console()
     console.print(", ".join(f"{name} {number}" for name, number in findings["versions"].items()))
     kernels = findings["instruction_set"] or "no"
     console.print(f"CPU: {kernels} kernels, {findings['threads']} threads")
     console.print(f"GPUs: {', '.join(findings['gpus']) or 'none'}")
-    times = (Column(title, justify="right") for title in ("LIF, ms", "IIR, ms"))
     caption = "Forward and backward, {:,} steps x {:,} neurons".format(*findings["timed_shape"])
-    table = Table("Back end", "Device", "Status", *times, box=box.SIMPLE_HEAD, caption=caption)
+    table = terminal.table(
+        "Back end", "Device", "Status", numbers=["LIF, ms", "IIR, ms"], caption=caption
+    )
     for row in findings["backends"]:
         cells = [f"{row[key]:.2f}" if row[key] else "" for key in ("lif_ms", "iir_ms")]
         table.add_row(row["backend"], row["device"], row["status"], *cells)

@@ -6,10 +6,9 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Any, Self
 
-from rich import box, progress
-from rich.console import Console
-from rich.table import Column, Table
+from rich import progress
 
+from spiking.command import terminal
 from spiking.datasets.collection import Part
 from spiking.datasets.trial import listed
 from spiking.experiments import findings, report
@@ -22,8 +21,7 @@ class Display:
     """Progress bars on a terminal. A log file gets a line for each checkpoint and fold."""
 
     def __init__(self) -> None:
-        # Subjects and labels are the user's text, so nothing is read as markup.
-        self._console = Console(markup=False, highlight=False, emoji=False)
+        self._console = terminal.console()
         self._bars = progress.Progress(
             progress.TextColumn("{task.description}"),
             progress.BarColumn(),
@@ -112,8 +110,7 @@ class Display:
         return f"({timedelta(seconds=round(pace * (len(self._done) - done)))} left)"
 
     def conclude(self, results: Results, folder: Path) -> None:
-        numbers = (Column(title, justify="right") for title in ("Accuracy", "95% interval"))
-        table = Table("Model", *numbers, box=box.SIMPLE_HEAD)
+        table = terminal.table("Model", numbers=["Accuracy", "95% interval"])
         for name, score in report.contestants(results).items():
             low, high = score["interval"]
             table.add_row(name, f"{score['accuracy']:.1%}", f"{low:.1%} to {high:.1%}")

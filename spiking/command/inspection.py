@@ -6,10 +6,9 @@ from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
-from rich import box
-from rich.console import Console
 from rich.table import Column, Table
 
+from spiking.command import terminal
 from spiking.command.display import Display
 from spiking.datasets.collection import Choices
 from spiking.datasets.trial import listed
@@ -32,7 +31,7 @@ def inspect(path: Path, choices: Choices, as_json: bool) -> list[str]:
 
 
 def _show(found: dict[str, Any]) -> None:
-    console = Console(markup=False, highlight=False, emoji=False)
+    console = terminal.console()
     total, classes = found["trials"], found["classes"]
     lengths = " to ".join(f"{each:g}" for each in dict.fromkeys(found["seconds"] or ()))
     lines = {
@@ -54,8 +53,7 @@ def _show(found: dict[str, Any]) -> None:
             summary.add_row(title, str(value))
     console.print(summary)
     shown = list(classes) if len(classes) <= _MOST_CLASS_COLUMNS else []
-    counts = (Column(title, justify="right") for title in ("Sessions", "Trials", *shown))
-    people = Table("Subject", *counts, box=box.SIMPLE_HEAD)
+    people = terminal.table("Subject", numbers=["Sessions", "Trials", *shown])
     for person in found["subjects"]:
         numbers = (
             len(person["sessions"]),

@@ -3,10 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from rich import box
-from rich.console import Console
-from rich.table import Column, Table
-
+from spiking.command import terminal
 from spiking.command.display import Display
 from spiking.datasets import DataError
 from spiking.experiments import comparison, results
@@ -33,18 +30,13 @@ def _open(path: Path) -> Run:
         raise DataError(f"{path} is not a finished run: {error}") from error
 
 
-def _table(*titles: str, numbers: Sequence[str]) -> Table:
-    texts = (Column(title, overflow="fold") for title in titles)
-    return Table(*texts, *(Column(x, justify="right") for x in numbers), box=box.SIMPLE_HEAD)
-
-
 def _show_comparison(runs: Sequence[Run]) -> None:
-    scores = _table("Run", "Model", numbers=["Accuracy", "95% interval"])
+    scores = terminal.table("Run", "Model", numbers=["Accuracy", "95% interval"])
     for run in runs:
         interval = "{:.1%} to {:.1%}".format(*run.results["interval"])
         model, accuracy = run.results["settings"]["model"], f"{run.results['accuracy']:.1%}"
         scores.add_row(run.name, model, accuracy, interval)
-    gaps = _table("Run", "Less", numbers=["People", "Points", "95% interval", "p"])
+    gaps = terminal.table("Run", "Less", numbers=["People", "Points", "95% interval", "p"])
     for gap in comparison.compare(runs):
         interval = " to ".join(f"{100 * end:+.1f}" for end in gap.interval)
         gaps.add_row(
@@ -54,6 +46,6 @@ def _show_comparison(runs: Sequence[Run]) -> None:
     lines += comparison.caveats(runs)
     lines += [f"{run.name} is {LEAK_WARNING}" for run in runs if run.results.get("leaky")]
     lines += [f"{run.name} is INCOMPLETE." for run in runs if run.results.get("missing_folds")]
-    console = Console(markup=False, highlight=False, emoji=False)
+    console = terminal.console()
     console.print(scores, gaps)
     console.print(*lines, sep="\n", soft_wrap=True)

@@ -104,7 +104,8 @@ def _accuracy_by_steps(results: Results) -> Figure:
     (figure, axes), accuracy = _plot(2.8), results["findings"]["accuracy_by_steps"]
     axes.plot(list(map(int, accuracy)), list(accuracy.values()), ".-", color=_BLUE, label="spiking")
     axes.axhline(results["cnn"]["accuracy"], color=_GREY, linestyle="--", label="its CNN")
-    axes.set(xlabel="Time steps", ylabel="Test accuracy")
+    axes.set(xlabel="Time steps", ylabel="Test accuracy", xscale="log")
+    axes.xaxis.set_major_formatter("{x:g}")
     axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     axes.legend(frameon=False)
     return figure

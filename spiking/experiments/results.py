@@ -30,7 +30,7 @@ def load_predictions(folder: Path, results: Results) -> pd.DataFrame:
     people = [name for fold in results["folds"] for name in fold["test_subjects"]]
     names = {spreadsheets.as_text(name): name for name in (*results["classes"], *people)}
     for column in table:
-        if column.startswith(("score_", "linear_score_")):
+        if column.startswith(("score_", "linear_score_", "cnn_score_")):
             table[column] = table[column].astype("float32")
         elif column in ("fold", "trial", "segment"):
             table[column] = table[column].astype(int)

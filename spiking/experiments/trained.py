@@ -160,12 +160,9 @@ def _batches(model: TrainedModel, table: SegmentTable) -> Iterator[Tensor]:
 
 
 def _tabulated(model: TrainedModel, table: SegmentTable, measures: Measures) -> pd.DataFrame:
-    def best(scores: Tensor) -> list[str]:
-        return [model.classes[index] for index in scores.numpy().argmax(axis=1)]
-
-    scores = measures["scores"]
-    columns: dict[str, Any] = {"prediction": best(scores)}
-    columns |= {f"score_{name}": scores[:, code].numpy() for code, name in enumerate(model.classes)}
-    if "cnn_scores" in measures:
-        columns["cnn_prediction"] = best(measures["cnn_scores"])
+    columns: dict[str, Any] = {}
+    for who in (who for who in ("", "cnn_") if f"{who}scores" in measures):
+        scores = measures[f"{who}scores"].numpy()
+        columns[f"{who}prediction"] = [model.classes[index] for index in scores.argmax(axis=1)]
+        columns |= {f"{who}score_{name}": scores[:, n] for n, name in enumerate(model.classes)}
     return table.rows.assign(**columns)

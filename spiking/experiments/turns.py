@@ -73,7 +73,8 @@ def _test(study: Study, fold: Fold, training: Training) -> dict[str, Any]:
     plain = classify(baseline, study.baseline.take(fold.test))
     # A class that this fold did not train on gets no score.
     guesses = ["prediction", *(f"score_{name}" for name in sorted(set(rows.label)))]
-    columns = list(dict.fromkeys([*rows.columns, *guesses, *predicted.columns]))
+    columns = [*rows.columns]
+    columns += [who + name for who in metrics.contestants_in(predicted) for name in guesses]
     predicted = predicted.reindex(columns=columns, fill_value=0.0)
     predicted = predicted.join(plain.reindex(columns=guesses, fill_value=0.0).add_prefix("linear_"))
     predicted.insert(0, "fold", fold.number)

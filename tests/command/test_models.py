@@ -71,6 +71,7 @@ def test_the_converted_network_is_scored_with_its_cnn_beside_it(runs):
     folder, results = runs("cq")
     table, found = read_predictions(folder / "run"), results["findings"]
     assert results["cnn"]["accuracy"] == (table.label == table.cnn_prediction).mean()
+    assert results["cnn"]["by_segment"]["auc"]["value"] == 1
     assert found["accuracy_by_steps"]["40"] == results["accuracy"] > found["accuracy_by_steps"]["1"]
     convolutions = 25 * 4 * (16 * 28 + 4 * 12 * 24 + 4 * 2 * 8)
     assert found["operations"]["multiply_adds"] == convolutions + 16 * 128 + 128 * 2
