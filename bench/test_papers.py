@@ -11,6 +11,7 @@ from torch import nn
 from spiking import IIRSynapse, Soma
 from spiking.conversion import convert, fold_batch_norm
 from spiking.models import CQNet, FractalSNN
+from spiking.models.fractal_block import Fractal
 
 BATCH, NAIVE = 16, "naive loops"
 
@@ -21,9 +22,11 @@ class Loop(nn.Module):
         self.forward = function
 
 
-def with_loops(network):
+def with_loops(network, filter_sums):
     twin, functions = copy.deepcopy(network), {IIRSynapse: loops.iir, Soma: loops.soma}
     for parent in list(twin.modules()):
+        if isinstance(parent, Fractal):
+            parent.same_axons = filter_sums
         for name, layer in parent.named_children():
             if type(layer) in functions:
                 setattr(parent, name, Loop(functions[type(layer)]))
@@ -37,27 +40,28 @@ def both_passes(network, x):
 
 @pytest.mark.parametrize("part", ["Block", "Whole network"])
 @pytest.mark.parametrize(
-    ("setting", "electrodes", "features", "target"),
-    # With DREAMER's 14 steps, two thirds of our time is matrix products that the twin shares.
-    [("default", 19, 56, {NAIVE: 2}), ("DEAP", 32, 476, {NAIVE: 2}), ("DREAMER", 14, 476, None)],
+    ("setting", "electrodes", "features"),
+    [("default", 19, 56), ("DEAP", 32, 476), ("DREAMER", 14, 476)],
 )
-def test_fractal_training(judge, part, setting, electrodes, features, target):
+def test_fractal_training(judge, part, setting, electrodes, features):
     ours, x = (
         FractalSNN(electrodes, features, backend="cpu"),
         torch.randn(BATCH, electrodes, features),
     )
     if part == "Block":
         ours, x = ours.block, x.transpose(0, 1).contiguous()
-    networks, outcomes = {OURS: ours, NAIVE: with_loops(ours)}, []
+    twins = {NAIVE: with_loops(ours, False), "loops that filter sums": with_loops(ours, True)}
+    networks, outcomes = {OURS: ours} | twins, []
     # In float64, since in float32 one spike that rounding moves sets off others.
     for network in networks.values():
         torch.manual_seed(0)
         outcomes.append(both_passes(copy.deepcopy(network).double(), x.double().requires_grad_()))
-    torch.testing.assert_close(*outcomes)
+    for outcome in outcomes[1:]:
+        torch.testing.assert_close(outcomes[0], outcome)
     x.requires_grad_()
-    results = race({name: lambda n=n: both_passes(n, x) for name, n in networks.items()})
+    results = race({name: lambda n=n: both_passes(n, x) for name, n in networks.items()}, rounds=27)
     case = f"{part}, {setting}: {electrodes} x {features}"
-    judge("fractal", case, results, BATCH, target if part == "Block" else None)
+    judge("fractal", case, results, BATCH, {NAIVE: 2} if part == "Block" else None)
 
 
 @pytest.mark.parametrize(

@@ -110,7 +110,7 @@ class FractalSNN(nn.Module):
         blocks: dict[str, fractal_block.Maker] = {
             "fractal": partial(fractal_block.chain, 2 ** (depth - path), axon, soma)
             if path
-            else partial(fractal_block.fractal, depth, axon, soma, join),
+            else partial(fractal_block.fractal, depth, axon, soma, join, not learn_filters),
             "iir": partial(fractal_block.chain, 2, axon, soma),
             "cnn": partial(fractal_block.Convolution, n_features),
             "lstm": partial(fractal_block.Memory, n_features, bidirectional=False),

@@ -33,20 +33,35 @@ class DropPath(nn.Module):
 
 
 class Fractal(nn.Module):
-    """F_depth = F_(depth - 1), a soma and another F_(depth - 1), summed with one axon."""
+    """F_depth = F_(depth - 1), a soma and another F_(depth - 1), summed with one axon.
 
-    def __init__(self, depth: int, axon: Maker, soma: Maker, join: Maker) -> None:
+    With `same_axons` they are all one linear filter, so a sum is filtered in place of its terms.
+    """
+
+    def __init__(self, depth: int, axon: Maker, soma: Maker, join: Maker, same_axons: bool) -> None:
         super().__init__()
-        first, second = (fractal(depth - 1, axon, soma, join) for _ in range(2))
+        self.same_axons = same_axons
+        first, second = (fractal(depth - 1, axon, soma, join, same_axons) for _ in range(2))
         self.long, self.short, self.join = nn.Sequential(first, soma(), second), axon(), join()
 
     def forward(self, x: Tensor) -> Tensor:
-        joined: Tensor = self.join(self.long(x), self.short(x))
+        y: Tensor = (
+            self.short(self._unfiltered(x))
+            if self.same_axons
+            else self.join(self.long(x), self.short(x))
+        )
+        return y
+
+    def _unfiltered(self, x: Tensor) -> Tensor:
+        first, soma, second = self.long
+        spikes = soma(first(x))
+        long = second._unfiltered(spikes) if isinstance(second, Fractal) else spikes
+        joined: Tensor = self.join(long, x)
         return joined
 
 
-def fractal(depth: int, axon: Maker, soma: Maker, join: Maker) -> nn.Module:
-    return axon() if depth == 1 else Fractal(depth, axon, soma, join)
+def fractal(depth: int, axon: Maker, soma: Maker, join: Maker, same_axons: bool) -> nn.Module:
+    return axon() if depth == 1 else Fractal(depth, axon, soma, join, same_axons)
 
 
 def chain(axons: int, axon: Maker, soma: Maker) -> nn.Module:

@@ -44,6 +44,18 @@ def test_the_block_of_depth_3_written_out():
     torch.testing.assert_close(found, wanted)
 
 
+@pytest.mark.parametrize("depth", [2, 3, 4])
+def test_filtering_sums_equals_filtering_their_terms_under_drop_path(depth):
+    x, outcomes = torch.randn(9, 40, 8, dtype=torch.float64, requires_grad=True), []
+    for learn_filters in False, True:  # Learned filters start as the fixed ones, but run apart.
+        torch.manual_seed(0)
+        block = FractalSNN(9, 8, depth=depth, learn_filters=learn_filters).block.double()
+        weights = [layer.weight for layer in block.modules() if isinstance(layer, nn.Linear)]
+        y = block(x)
+        outcomes.append((y, *torch.autograd.grad(y.square().mean(), [x, *weights])))
+    torch.testing.assert_close(*outcomes)
+
+
 @pytest.mark.parametrize(("kind", "gain"), [("inverted", 1 / 0.85), ("plain", 1)])
 def test_each_path_is_dropped_on_its_own(kind, gain):
     ones, join = torch.ones(2, 200_000, 2), DropPath(0.15, kind)
