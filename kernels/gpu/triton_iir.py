@@ -183,6 +183,8 @@ def iir_backward(
     if grad_gain is None:
         grad_u, grad_f = _walk(c, grad_u, grad_f, grad_y, grad_x, place, piece, True)
     else:
+        # First, while the sums below take no registers: after them, a float64 scan would spill.
+        u, f = _enter(c, u_initial, f_initial, x, place, piece, False, SEGMENTS)
         # IirSensitivity of csrc/iir.h: u_by_m is the derivative of grad_u by decay_m, and so on.
         zero = tl.zeros([SEGMENTS, BLOCK], REAL)
         u_by_m, u_by_s, u_by_gain, f_by_m = zero, zero, zero, zero
@@ -209,7 +211,6 @@ def iir_backward(
                 u_by_gain = tl.where(live, c[1] * x_by_gain, u_by_gain)
             store_steps(grad_x, place, first, left, outputs, PREFETCH, -1)
             done += PREFETCH
-        u, f = _enter(c, u_initial, f_initial, x, place, piece, False, SEGMENTS)
         used = piece[0] <= piece[4]
         _write_sum(grad_decay_m, place, total_m + u_by_m * u + f_by_m * f, used)
         _write_sum(grad_decay_s, place, total_s + u_by_s * u, used)
