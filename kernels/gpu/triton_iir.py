@@ -183,7 +183,8 @@ def iir_backward(
     if grad_gain is None:
         grad_u, grad_f = _walk(c, grad_u, grad_f, grad_y, grad_x, place, piece, True)
     else:
-        # First, while the sums below take no registers: after them, a float64 scan would spill.
+        # A float64 scan is short of registers: it loads fewer steps, and enters before it has sums.
+        AHEAD: tl.constexpr = PREFETCH // 2 if REAL == tl.float64 else PREFETCH
         u, f = _enter(c, u_initial, f_initial, x, place, piece, False, SEGMENTS)
         # IirSensitivity of csrc/iir.h: u_by_m is the derivative of grad_u by decay_m, and so on.
         zero = tl.zeros([SEGMENTS, BLOCK], REAL)
@@ -192,10 +193,10 @@ def iir_backward(
         done = tl.zeros((), tl.int64)
         while done < piece[3]:
             first, left = piece[2] - 1 - done, piece[2] - piece[1] - done
-            upstream = load_steps(grad_y, place, first, left, PREFETCH, -1, REAL)
-            inputs = load_steps(x, place, first, left, PREFETCH, -1, REAL)
+            upstream = load_steps(grad_y, place, first, left, AHEAD, -1, REAL)
+            inputs = load_steps(x, place, first, left, AHEAD, -1, REAL)
             outputs = ()
-            for i in tl.static_range(PREFETCH):
+            for i in tl.static_range(AHEAD):
                 live, value, entering = left > i, inputs[i], grad_f + upstream[i]
                 output = grad_u + c[2] * entering
                 outputs = outputs + (output,)
@@ -209,8 +210,8 @@ def iir_backward(
                 u_by_m = tl.where(live, c[1] * x_by_m, u_by_m)
                 u_by_s = tl.where(live, output + c[1] * u_by_s, u_by_s)
                 u_by_gain = tl.where(live, c[1] * x_by_gain, u_by_gain)
-            store_steps(grad_x, place, first, left, outputs, PREFETCH, -1)
-            done += PREFETCH
+            store_steps(grad_x, place, first, left, outputs, AHEAD, -1)
+            done += AHEAD
         used = piece[0] <= piece[4]
         _write_sum(grad_decay_m, place, total_m + u_by_m * u + f_by_m * f, used)
         _write_sum(grad_decay_s, place, total_s + u_by_s * u, used)
