@@ -9,6 +9,9 @@
 namespace spiking {
 namespace {
 
+// That of `LIF()`. It gets a backward pass of its own, whose loops have no branches.
+constexpr LifVariant kDefaultVariant{Leak::kRate, true, true, false, Surrogate::kSigmoid};
+
 template <class Stored>
 struct LifScan {
   using Real = typename Format<Stored>::Real;
@@ -73,10 +76,11 @@ struct LifScan {
     V h[kCheckpointInterval][kTileVectors], drive[kCheckpointInterval][kTileVectors];
   };
 
-  template <bool Learning, bool Normalised>
+  template <bool Learning, bool Normalised, bool Default = false>
   static void replay(const LifBackward& call, const Tile<Real> tile, const Neurons& neurons,
                      Index first, Index last, Replay& out) {
     const LifInputs in = call.inputs;
+    const LifVariant variant = Default ? kDefaultVariant : in.variant;
     const Real rest = in.rest;
     const Real* checkpoints = static_cast<const Real*>(call.checkpoints);
     V v[kTileVectors];
@@ -89,7 +93,7 @@ struct LifScan {
       const Stored* next_x = tile.template row<Stored>(in.x, smaller(t + 1, last));
       tile.each([&](Index i, Index at, auto lanes) SPIKING_LAMBDA {
         prefetch(next_x + at);
-        const Lif<V, Real> lif{in.variant, rest, 0, neurons.leak[i], neurons.threshold[i]};
+        const Lif<V, Real> lif{variant, rest, 0, neurons.leak[i], neurons.threshold[i]};
         const V input = neurons.template current<Normalised>(i, load(x + at, lanes));
         const V h = lif.charge(v[i], input);
         if constexpr (Learning) out.drive[t - first][i] = lif.drive(v[i], input);
@@ -108,11 +112,11 @@ struct LifScan {
     return tile.template row<Stored>(in.x, step) + tile.width;
   }
 
-  template <Surrogate Kind, bool Learning>
+  template <Surrogate Kind, bool Learning, bool Default = false>
   static void backward(const LifBackward& call, const Tile<Real> tile) {
     const LifInputs in = call.inputs;
     const Real rest = in.rest, sharpness = in.sharpness;
-    LifVariant variant = in.variant;
+    LifVariant variant = Default ? kDefaultVariant : in.variant;
     variant.surrogate = Kind;
     const Neurons neurons(in, tile);
     Replay replayed;
@@ -133,8 +137,8 @@ struct LifScan {
     for (Index t = in.extent.steps - 1; t >= 0; --t) {
       const Index slot = t % kCheckpointInterval;
       if (t == in.extent.steps - 1 || slot == kCheckpointInterval - 1) {
-        (normalised ? replay<true, true> : replay<Learning, false>)(call, tile, neurons, t - slot,
-                                                                    t, replayed);
+        (normalised ? replay<true, true> : replay<Learning, false, Default>)(call, tile, neurons,
+                                                                             t - slot, t, replayed);
       }
       if (const Real* grad_trace = tile.template row<Real>(call.grad_trace, t)) {
         tile.each(
@@ -198,10 +202,15 @@ struct LifScan {
   }
 
   static void run(const LifBackward& call, int threads) {
-    const Surrogate kind = call.inputs.variant.surrogate;
+    const LifVariant variant = call.inputs.variant;
+    auto scan = backward_for<false>(variant.surrogate);
+    if (call.grad_rate) {
+      scan = backward_for<true>(variant.surrogate);
+    } else if (!std::memcmp(&variant, &kDefaultVariant, sizeof variant)) {
+      scan = backward<kDefaultVariant.surrogate, false, true>;
+    }
     prefer_huge_pages<Stored>(call.grad_x, call.inputs.extent);
-    for_each_tile<Real>(call, threads,
-                        call.grad_rate ? backward_for<true>(kind) : backward_for<false>(kind));
+    for_each_tile<Real>(call, threads, scan);
   }
 };
 
