@@ -72,7 +72,7 @@ def test_frozen(judge):
 
 def compete(judge, case, calls, samples, targets):
     """Times are for one sample."""
-    results = race(calls, rounds=5)
+    results = race(calls, rounds=15)  # The dense loop's speed varies severalfold.
     for name, result in results.items():
         result["ms"] /= samples[name]
         result["spread"] = [each / samples[name] for each in result["spread"]]
