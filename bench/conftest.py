@@ -6,12 +6,11 @@ from importlib import metadata
 import pytest
 import tables
 import torch
-from contest import OURS
+from contest import OURS, THREADS
 from publish import describe_processor
 
 from spiking.kernels import cpu
 
-THREADS = 2  # The targets are set for two cores.
 RACES, MISSED, FIGURES = pytest.StashKey[list](), pytest.StashKey[list](), pytest.StashKey[dict]()
 
 

@@ -8,6 +8,7 @@ import torch
 from memory import kept_bytes, peak_bytes
 
 OURS, LIMIT = "spiking", "memory limit"
+THREADS = 2  # The targets are set for two cores.
 ROUNDS = 9
 SECONDS_PER_TURN = 0.15
 
@@ -17,7 +18,7 @@ def race(contestants, device="cpu", rounds=ROUNDS):
     turns = {name: [] for name in contestants}
     for _ in range(rounds):
         for name, call in contestants.items():
-            turns[name].append(1e3 * _turn(call, torch.get_device_module(device).synchronize))
+            turns[name].append(1e3 * turn(call, torch.get_device_module(device).synchronize))
     return {
         name: {
             "ms": statistics.median(turns[name]),
@@ -29,7 +30,7 @@ def race(contestants, device="cpu", rounds=ROUNDS):
     }
 
 
-def _turn(call, synchronize):
+def turn(call, synchronize=torch.cpu.synchronize):
     call()  # The contestant before has left the caches and the allocator in its own state.
     synchronize()
     times, deadline = [], time.perf_counter() + SECONDS_PER_TURN
@@ -48,9 +49,9 @@ def race_both_passes(layers, shape, dtype=torch.float32, device="cpu", mean=0.5,
     upstream = torch.randn(shape, dtype=dtype, device=device)
     values = torch.randn_like(upstream) + mean
     x = values.detach().requires_grad_()
-    calls = {name: partial(_both_passes, layer, x, upstream) for name, layer in layers.items()}
+    calls = {name: partial(both_passes, layer, x, upstream) for name, layer in layers.items()}
     for name, layer in layers.items():
-        ours = _both_passes(getattr(layer, "equals", layers[OURS]), x, upstream)
+        ours = both_passes(getattr(layer, "equals", layers[OURS]), x, upstream)
         for found, expected in zip(calls[name](), ours, strict=True):
             # A rival that keeps a 16-bit membrane fires differently now and then.
             tolerance, share = (1e-4, 1) if dtype == torch.float32 else (1e-2, 0.99)
@@ -61,6 +62,6 @@ def race_both_passes(layers, shape, dtype=torch.float32, device="cpu", mean=0.5,
     return race(calls | {LIMIT: lambda: (values.clone(), values + upstream)}, device, rounds)
 
 
-def _both_passes(layer, x, upstream):
+def both_passes(layer, x, upstream):
     y = layer(x)
     return y, torch.autograd.grad(y, x, upstream)[0]

@@ -9,6 +9,7 @@ import pytest
 import torch
 import twins
 from contest import OURS, race
+from workloads import BATCH, FRAMES, inference, training, untrained
 
 from spiking import LIF, datasets
 from spiking.experiments.data.segments import tabulate
@@ -18,36 +19,9 @@ from spiking.models import EESCN
 from spiking.models.cnn_rnn import CNNRNN
 from spiking.models.eescn import EESCNRecipe, vote_loss
 
-BATCH, FRAMES = 16, 15
 RECIPE = EESCNRecipe(epochs=10)
 JELLY = ("SpikingJelly", "SpikingJelly, channels last")
 ABOUT = 1.3  # How far beyond ten times "about ten times" goes.
-
-
-def untrained(frames):
-    model, undropped = EESCN(backend="cpu"), EESCN(conv_dropout=0, backend="cpu")
-    # With batch norm's first statistics, evaluation would be silent, and so flatter us.
-    torch.optim.swa_utils.update_bn([frames], undropped)
-    model.load_state_dict(undropped.state_dict())
-    return model
-
-
-def training(model, frames):
-    """One step. With no learning rate Adam works as hard, and the firing rates stay put."""
-    model, labels = copy.deepcopy(model).train(), torch.arange(len(frames)) % 2
-    optimizer = torch.optim.Adam(model.parameters(), lr=0, fused=True)
-
-    def step():
-        vote_loss(model(frames), labels).backward()
-        optimizer.step()
-        optimizer.zero_grad()
-
-    return step
-
-
-def inference(model, frames):
-    model = copy.deepcopy(model).eval()
-    return torch.no_grad()(lambda: model(frames))
 
 
 def with_rivals(ours):

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from spiking.kernels import calls
+from spiking.kernels import arena, calls
 from spiking.kernels.scan import compiler
 from spiking.kernels.scan.calls import Extent
 from spiking.kernels.scan.programs import Program
@@ -78,6 +78,6 @@ def _compiled(program: Program, dtype: int, instruction_set: str) -> int:
 
 def new_output(like: torch.Tensor, *shape: int) -> torch.Tensor:
     """`new_empty` on huge pages: faulting small ones in can take as long as filling them."""
-    output = like.new_empty(shape)
+    output = arena.new_empty(like, torch.Size(shape))
     _extension.prefer_huge_pages(output.data_ptr(), output.nbytes)
     return output

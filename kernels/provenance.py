@@ -36,6 +36,11 @@ def origin(x: Tensor) -> Origin:
     return found if node.circumstances == _circumstances(source) else _UNKNOWN
 
 
+def inside_checkpoint() -> bool:
+    hooks: Any = _saving_hooks(False)
+    return bool(hooks) and getattr(hooks[0], "__module__", "") == "torch.utils.checkpoint"
+
+
 def _circumstances(output: Tensor) -> tuple[Any, ...]:
     # A checkpoint runs its part again, perhaps on a copy of its input, and must then keep the same
     # tensors. So nothing is known across its border, where the hooks change.

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from spiking.kernels import reservoir
-from spiking.kernels.gpu import geometry
+from spiking.kernels.gpu import geometry, tuning
 from spiking.kernels.scan import batch_norm, dropout, ops, programs, reference
 from spiking.kernels.scan.autograd import ScanFunction
 from spiking.kernels.scan.evaluate import GraphStep
@@ -71,12 +71,12 @@ def _check_scan(key: str, backend: str, device: torch.device, dtype: torch.dtype
     if program.recurrent:
         _check_recurrent(scan, step, device, dtype)
         return
-    for steps, width in geometry.every_kind_of_extent(traits, device, _STEPS, _WIDTH):
+    for steps, width, choices in geometry.every_kind_of_extent(traits, device, _STEPS, _WIDTH):
         for learning in {False, any(traits.learned)}:
             wanted = [True] * traits.states + [learning and each for each in traits.learned]
             shapes = [(steps, width), *[(width,)] * len(wanted)]
             stray = _STRAY_SHARE if graph else 0
-            _compare(partial(_fused, scan), plain, shapes, wanted, device, dtype, stray)
+            _compare(partial(_fused, scan), plain, shapes, wanted, device, dtype, stray, choices)
 
 
 def _check_recurrent(scan: Scan, step: Function, device: torch.device, dtype: torch.dtype) -> None:
@@ -124,10 +124,11 @@ def _check_norm_lif(backend: str, device: torch.device, dtype: torch.dtype) -> N
         return found.output.to(dtype), *found.states
 
     traits = programs.find("norm_lif").traits
-    for steps, width in geometry.every_kind_of_extent(traits, device, _STEPS, _WIDTH):
+    for steps, width, choices in geometry.every_kind_of_extent(traits, device, _STEPS, _WIDTH):
         shapes = [(steps, width // _CHANNELS, _CHANNELS), (), (_CHANNELS,), (_CHANNELS,)]
         # The statistics round differently, so among very many neurons a spike may move.
-        _compare(fused, plain, shapes, [True] * 3, device, dtype, _STRAY_SHARE * (width > _WIDTH))
+        stray = _STRAY_SHARE * (width > _WIDTH)
+        _compare(fused, plain, shapes, [True] * 3, device, dtype, stray, choices)
 
 
 def _check_reservoir(backend: str, device: torch.device, _: torch.dtype) -> None:
@@ -157,16 +158,19 @@ def _compare(
     device: torch.device,
     dtype: torch.dtype,
     stray_share: float,
+    choices: int = 1,
 ) -> None:
     generator = torch.Generator().manual_seed(0)
     x = (torch.randn(shapes[0], generator=generator) + 0.5).to(dtype)
     rest = [
         0.2 + 0.6 * torch.rand(s, generator=generator, dtype=state_dtype(x)) for s in shapes[1:]
     ]
-    found = _outputs_and_gradients(fused, [tensor.to(device) for tensor in (x, *rest)], wanted)
-    for ours, expected in zip(
-        found, _outputs_and_gradients(plain, [x, *rest], wanted), strict=True
-    ):
+    found, given = [], [tensor.to(device) for tensor in (x, *rest)]
+    for place in range(choices):
+        with tuning.forced(place):
+            found += _outputs_and_gradients(fused, given, wanted)
+    right = _outputs_and_gradients(plain, [x, *rest], wanted)
+    for ours, expected in zip(found, right * choices, strict=True):
         if stray_share and expected.numel() < _WIDTH:
             continue  # A sum over all neurons, which one stray spike would spoil.
         scale = max(1.0, expected.nan_to_num(0, 0, 0).abs().max().item())

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from spiking import LIF, NormalisedLIF, SpikeConv2d, SpikeLinear, checks
+from spiking import LIF, ConvBlock, NormalisedLIF, SpikeConv2d, SpikeLinear, checks, fuse
 from spiking.datasets.electrodes import GRID_CELLS, GRID_SIZE, grid_cells
 from spiking.datasets.signals.features import BANDS
-from spiking.models.common.operations import centre_frames, convolve, z_score_frames
+from spiking.models.common.operations import centre_frames, z_score_frames
 from spiking.models.common.options import Preset, at_least, for_faced, one_of
 from spiking.models.common.recipe import Conditions, EntropyRecipe, GradientRecipe, Inputs
 from spiking.surrogate import ATan
@@ -64,17 +64,12 @@ def vote_loss(votes: Tensor, labels: Tensor) -> Tensor:
     return functional.mse_loss(votes, functional.one_hot(labels, votes.shape[1]).to(votes))
 
 
-class _ConvBlock(nn.Module):
+class _ConvBlock(ConvBlock):
     def __init__(self, inputs: int, outputs: int, size: int, dropout: float, backend: str) -> None:
-        super().__init__()
-        self.conv = SpikeConv2d(
-            inputs, outputs, size, padding=size // 2, bias=False, backend=backend
+        super().__init__(
+            SpikeConv2d(inputs, outputs, size, padding=size // 2, bias=False, backend=backend),
+            NormalisedLIF(outputs, dropout, backend=backend, **_NEURON),
         )
-        self.neuron = NormalisedLIF(outputs, dropout, backend=backend, **_NEURON)
-
-    def forward(self, spikes: Tensor) -> Tensor:
-        fired: Tensor = self.neuron(convolve(self.conv, spikes))
-        return fired
 
 
 class EESCN(nn.Module):
@@ -109,8 +104,7 @@ class EESCN(nn.Module):
 
     def forward(self, frames: Tensor) -> Tensor:
         frames = bands_last(frames, self.get_parameter("blocks.0.conv.weight").shape[1])
-        spikes = self.blocks(self.encoder(frames)).flatten(2)
-        spikes = self.hidden_neuron(self.hidden(spikes))
+        spikes = self._hidden_spikes(self.encoder(frames))
         if self.training and self.dense_dropout:
             # Dropout's gain comes after the weights, so that their input is still spikes.
             kept = torch.rand_like(spikes[:, :1], dtype=torch.float32) >= self.dense_dropout
@@ -118,6 +112,17 @@ class EESCN(nn.Module):
         else:
             currents = self.voters(spikes)
         return vote(self.voter_neuron(currents))
+
+    def _hidden_spikes(self, spikes: Tensor) -> Tensor:
+        fired: Tensor
+        if (
+            torch.compiler.is_compiling() or torch._C._get_tracing_state()
+        ):  # They take no new modules.
+            fired = self.hidden_neuron(self.hidden(self.blocks(spikes).flatten(2)))
+        else:
+            layers = self.blocks, nn.Flatten(2), self.hidden, self.hidden_neuron
+            fired = fuse(nn.Sequential(*layers))(spikes)
+        return fired
 
 
 FACED: dict[str, Any] = {"frame_seconds": 1.0, "frames": 30, "pool_frames": 3, "width": 0.25}

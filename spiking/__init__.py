@@ -35,13 +35,14 @@ if TYPE_CHECKING:
     from spiking.layers.batch_norm import NormalisedLIF
     from spiking.layers.connections import SpikeConv2d, SpikeLinear
     from spiking.layers.filters import IIRSynapse
+    from spiking.layers.fusion import fuse
     from spiking.layers.integrators import LI, CubaLIF
     from spiking.layers.neuron import Neuron, kernel_source
     from spiking.layers.neurons import IF, LIF, Soma
     from spiking.layers.recurrent import Recurrent
     from spiking.layers.resonators import ResonateAndFire, Resonator
     from spiking.layers.state import stateful
-    from spiking.layers.time_distributed import TimeDistributed
+    from spiking.layers.time_distributed import ConvBlock, TimeDistributed
     from spiking.recording import Recording, record
     from spiking.reservoir.cube import Activity, Reservoir
 
@@ -55,19 +56,20 @@ _HOMES = {
     "layers.batch_norm": ["NormalisedLIF"],
     "layers.connections": ["SpikeConv2d", "SpikeLinear"],
     "layers.filters": ["IIRSynapse"],
+    "layers.fusion": ["fuse"],
     "layers.integrators": ["LI", "CubaLIF"],
     "layers.neuron": ["Neuron", "kernel_source"],
     "layers.neurons": ["IF", "LIF", "Soma"],
     "layers.recurrent": ["Recurrent"],
     "layers.resonators": ["ResonateAndFire", "Resonator"],
     "layers.state": ["stateful"],
-    "layers.time_distributed": ["TimeDistributed"],
+    "layers.time_distributed": ["ConvBlock", "TimeDistributed"],
     "recording": ["Recording", "record"],
     "reservoir.cube": ["Activity", "Reservoir"],
 }
 __all__ = ["IF", "LIF", "IIRSynapse", "NormalisedLIF", "Soma", "SpikeConv2d", "SpikeLinear"]
 __all__ += ["ALIF", "LI", "AdLIF", "CubaLIF", "Izhikevich", "ResonateAndFire", "Resonator"]
-__all__ += ["Neuron", "Recurrent", "TimeDistributed", "kernel_source"]
+__all__ += ["ConvBlock", "Neuron", "Recurrent", "TimeDistributed", "fuse", "kernel_source"]
 __all__ += ["Activity", "Recording", "Reservoir", "record", "stateful"]
 __all__ += ["EEGClassifier", "from_nir", "from_snntorch", "from_spikingjelly", "to_nir"]
 __all__ += ["conversion", "encoders", "functional", "plots", "surrogate"]

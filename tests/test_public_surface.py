@@ -19,11 +19,11 @@ from spiking import (
 )
 
 NAMES = {
-    spiking: "ALIF Activity AdLIF CubaLIF EEGClassifier IF IIRSynapse Izhikevich LI LIF Neuron"
-    " NormalisedLIF Recording Recurrent Reservoir ResonateAndFire Resonator Soma SpikeConv2d"
+    spiking: "ALIF Activity AdLIF ConvBlock CubaLIF EEGClassifier IF IIRSynapse Izhikevich LI LIF"
+    " Neuron NormalisedLIF Recording Recurrent Reservoir ResonateAndFire Resonator Soma SpikeConv2d"
     " SpikeLinear TimeDistributed conversion datasets encoders experiments from_nir from_snntorch"
     " from_spikingjelly"
-    " functional kernel_source models plots record stateful surrogate to_nir",
+    " functional fuse kernel_source models plots record stateful surrogate to_nir",
     conversion: "ClampQuantize ConvertedNetwork Simulation convert fold_batch_norm",
     datasets: "DataError DataWarning Trial electrode_positions load",
     encoders: "BensSpiker Latency MovingWindow Rate StepForward TemporalContrast",
@@ -48,6 +48,8 @@ SIGNATURES = {
     spiking.Neuron.unroll: "self, x, state=None, *, traces=()",
     spiking.kernel_source: "neuron, x, backend='cpu'",
     spiking.stateful: "model",
+    spiking.fuse: "layers",
+    spiking.ConvBlock: "conv, neuron",
     functional.lif: "x, v=None, *, tau=2.0, v_threshold=1.0, v_reset=0.0, decay_input=True,"
     f" {NEURON}, {LAST_WITH_TRACE}",
     functional.integrate_and_fire: "x, v=None, *, v_threshold=1.0, v_reset=0.0,"

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from spiking.kernels.scan.calls import ScanInputs
+
 
 class PackSpikes(NamedTuple):
     x: Tensor
@@ -38,6 +40,15 @@ class EventForward(NamedTuple):
     finite: Tensor
 
 
+class EventFire(NamedTuple):
+    connections: Connections
+    weight: Tensor
+    bias: Tensor | None
+    neurons: ScanInputs
+    spikes: Tensor
+    ones: Tensor
+
+
 class EventWeightGradient(NamedTuple):
     connections: Connections
     grad_y: Tensor
@@ -46,24 +57,26 @@ class EventWeightGradient(NamedTuple):
     finite: Tensor
 
 
-class Patches(NamedTuple):
-    maps: Tensor
+class SparseProduct(NamedTuple):
+    rows: int
+    inner: int
+    columns: int
+    left: Tensor
+    right: Tensor
+    product: Tensor
+    done: Tensor
+
+
+class WinogradGradient(NamedTuple):
+    images: int
     rows: int
     columns: int
-    channels: int
-    first: int
-    patches: int
-
-
-class WinogradSpread(NamedTuple):
-    patches: Patches
-    points: Tensor
-    finite: Tensor
-
-
-class WinogradGather(NamedTuple):
-    patches: Patches
-    points: Tensor
+    in_channels: int
+    out_channels: int
+    grad_y: Tensor
+    weight: Tensor
+    grad_x: Tensor
+    done: Tensor
 
 
 class RateLayer(NamedTuple):

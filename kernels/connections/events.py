@@ -10,8 +10,16 @@ import torch
 from torch import Tensor
 
 from spiking.kernels import cpu
-from spiking.kernels.connections.calls import Axis, Connections, EventForward, EventWeightGradient
+from spiking.kernels.connections import spike_bits
+from spiking.kernels.connections.calls import (
+    Axis,
+    Connections,
+    EventFire,
+    EventForward,
+    EventWeightGradient,
+)
 from spiking.kernels.connections.window import Window
+from spiking.kernels.scan.calls import ScanInputs
 from spiking.kernels.scan.layout import state_dtype
 
 # Where the dense product catches up: see docs/performance.md.
@@ -45,6 +53,16 @@ def forward(connections: Connections, weight: Tensor, bias: Tensor | None) -> Te
     bias = None if bias is None else bias.to(weight.dtype).contiguous()
     cpu.launch(EventForward(connections, weight, bias, y, finite), y)
     return y if finite else None
+
+
+def fire(
+    connections: Connections, weight: Tensor, bias: Tensor | None, neurons: ScanInputs
+) -> tuple[Tensor, int] | None:
+    """The bits of the normalised LIF neurons that the output drives, and their sum."""
+    bits, ones = spike_bits.new_silence(math.prod(neurons.extent))
+    bias = None if bias is None else bias.contiguous()
+    cpu.launch(EventFire(connections, weight.contiguous(), bias, neurons, bits, ones), weight)
+    return None if ones < 0 else (bits, int(ones))
 
 
 def weight_gradient(connections: Connections, grad_y: Tensor, shape: torch.Size) -> Tensor | None:

@@ -1,27 +1,21 @@
-"""A convolution or a linear layer on spikes, as a differentiable torch operation.
+"""A convolution or a linear layer on spikes, as a differentiable torch operation."""
 
-The input is [images, channels, rows, columns], or [images, channels] for a linear layer. Its bits
-are in the order of channels-last memory.
-"""
-
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from spiking.kernels import cpu, library, provenance
-from spiking.kernels.connections import dense, events, spike_bits, winograd
+from spiking.kernels import library, provenance
+from spiking.kernels.connections import products, spike_bits
+from spiking.kernels.connections.products import Input
 from spiking.kernels.connections.window import Window
 
 _SETTINGS = (
     "str backend, ScalarType dtype, bool channels_last, int[] stride, int[] padding,"
     " int[] dilation, int groups"
 )
-# With so few spikes for each output, summing them again takes about as long as reading the output
-# back, so a neuron that follows need not keep it.
-_SPIKES_WORTH_SUMMING_AGAIN = 4
 
 
 def connect(
@@ -53,16 +47,6 @@ def _stored_as(tensor: Tensor, dtype: torch.dtype, channels_last: bool = False) 
     return tensor.to(dtype).contiguous(memory_format=_format(channels_last)).detach()
 
 
-def _pack(x: Tensor, backend: str) -> tuple[Tensor, int]:
-    if backend == "cpu":
-        return spike_bits.pack_and_count(x.movedim(1, -1))
-    return spike_bits.pack(x.movedim(1, -1)), x.numel()  # As if all fired: the dense path.
-
-
-def _unpack(bits: Tensor, shape: Sequence[int], dtype: torch.dtype) -> Tensor:
-    return spike_bits.unpack(bits, (shape[0], *shape[2:], shape[1]), dtype).movedim(-1, 1)
-
-
 def _forward(
     x: Tensor,
     weight: Tensor,
@@ -72,14 +56,12 @@ def _forward(
     channels_last: bool,
     *settings: Any,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    window, (bits, ones) = Window(*settings), _pack(x, backend)
-    sparse = events.describe(x.shape, weight, window, bits, ones) if backend == "cpu" else None
-    if sparse and (y := events.forward(sparse, weight, bias)) is not None:
-        y = y.movedim(-1, 1) if x.dim() == 4 else y.flatten(1)
+    if backend == "cpu":
+        bits, ones = spike_bits.pack_and_count(x.movedim(1, -1))
     else:
-        y = dense.forward(
-            x.to(dtype), weight.to(dtype), None if bias is None else bias.to(dtype), window
-        )
+        bits, ones = spike_bits.pack(x.movedim(1, -1)), x.numel()
+    packed = Input(bits, ones, x.shape)  # NOT_SPIKES is no rate that the kernels take.
+    y = products.forward(packed, weight, bias, Window(*settings), dtype, backend, x)
     return _stored_as(y, dtype, channels_last), bits, torch.tensor(ones, device="cpu")
 
 
@@ -116,48 +98,15 @@ def _backward(
     window, grads = Window(*settings), []
     if wanted[0]:
         new_input = partial(_new, grad_y, shape, dtype, channels_last)
-        grad_x = _input_gradient(grad_y, new_input, weight.to(dtype), window, backend)
+        grad_x = products.input_gradient(grad_y, new_input, weight.to(dtype), window, backend)
         grads.append(_stored_as(grad_x, dtype, channels_last))
     if wanted[1] and kept is not None:
-        grad_weight = _weight_gradient(grad_y, kept, ones, shape, weight, window, backend)
+        x = Input.of(kept, backend) if ones is None else Input(kept, ones, shape)
+        grad_weight = products.weight_gradient(grad_y, x, weight, window, backend)
         grads.append(_stored_as(grad_weight, weight.dtype))
     if wanted[2]:
-        grads.append(grad_y.sum([0, *range(2, grad_y.dim())], dtype=weight.dtype))
+        grads.append(products.bias_gradient(grad_y, weight.dtype))
     return grads
-
-
-def _input_gradient(
-    grad_y: Tensor, new_input: Callable[[], Tensor], weight: Tensor, window: Window, backend: str
-) -> Tensor:
-    if backend == "cpu":
-        ones = {*weight.shape[2:], *window.stride, window.groups}
-        if ones == {1} and not any(window.padding):  # One product, whose output can be ours.
-            pixels, inputs = grad_y.movedim(1, -1), weight.shape[1]
-            grad_x = cpu.new_output(grad_y, *pixels.shape[:-1], inputs)
-            torch.mm(pixels.flatten(0, -2), weight.flatten(1), out=grad_x.view(-1, inputs))
-            return grad_x.movedim(-1, 1)
-        if (faster := winograd.input_gradient(grad_y, weight, window)) is not None:
-            return faster
-    return dense.input_gradient(grad_y, new_input(), weight, window)
-
-
-def _weight_gradient(
-    grad_y: Tensor,
-    kept: Tensor,
-    ones: int | None,
-    shape: list[int],
-    weight: Tensor,
-    window: Window,
-    backend: str,
-) -> Tensor:
-    if backend == "cpu":
-        packed = _pack(kept, backend) if ones is None else (kept, ones)
-        if sparse := events.describe(shape, weight, window, *packed):
-            grad = events.weight_gradient(sparse, grad_y.movedim(1, -1), weight.shape)
-            if grad is not None:
-                return grad
-    x = kept.to(grad_y.dtype) if ones is None else _unpack(kept, shape, grad_y.dtype)
-    return dense.weight_gradient(grad_y, x, weight, window)
 
 
 def _fake_backward(
@@ -189,10 +138,8 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None
     ctx.shape, ctx.ones = x.shape, None if counted == spike_bits.NOT_SPIKES else counted
     kept = x if ctx.ones is None else bits
     ctx.save_for_backward(kept if ctx.needs_input_grad[1] else None, weight)
-    if ctx.ones is None or not weight.is_cpu:
-        return
-    few = counted * weight[0].numel() <= _SPIKES_WORTH_SUMMING_AGAIN * x.numel()
-    if few and events.describe(x.shape, weight, Window(*ctx.settings[3:]), bits, counted):
+    window, backend = Window(*ctx.settings[3:]), ctx.settings[0]
+    if Input(kept, ctx.ones, x.shape).cheap_to_sum_again(weight, window, backend):
         remake = partial(_sum_again, x.shape, ctx.settings)
         provenance.record(
             ctx, y, provenance.Origin(remake=remake, ingredients=(bits, weight, bias))
@@ -202,7 +149,7 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None
 def _sum_again(
     shape: Sequence[int], settings: Sequence[Any], bits: Tensor, weight: Tensor, bias: Tensor | None
 ) -> Tensor:
-    y: Tensor = forward(_unpack(bits, shape, weight.dtype), weight, bias, *settings)[0]
+    y: Tensor = forward(Input(bits, 0, shape).values(weight.dtype), weight, bias, *settings)[0]
     return y
 
 

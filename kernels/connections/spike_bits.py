@@ -18,6 +18,12 @@ def byte_count(elements: int) -> int:
     return (elements // 64 + 2) * 8
 
 
+def new_silence(elements: int) -> tuple[Tensor, Tensor]:
+    """On the CPU: bits that are all 0, and a place for a kernel to count them."""
+    bits = torch.zeros(byte_count(elements), dtype=torch.uint8, device="cpu")
+    return bits, bits.new_empty((), dtype=torch.int64)
+
+
 def pack_and_count(x: Tensor) -> tuple[Tensor, int]:
     """On the CPU: the bits, and how many are set, or NOT_SPIKES if a value is neither 0 nor 1."""
     bits = x.new_empty(byte_count(x.numel()), dtype=torch.uint8)

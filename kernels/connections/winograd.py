@@ -8,14 +8,10 @@ import torch
 from torch import Tensor
 
 from spiking.kernels import cpu
-from spiking.kernels.connections.calls import Patches, WinogradGather, WinogradSpread
+from spiking.kernels.connections.calls import WinogradGradient
 from spiking.kernels.connections.window import Window
 
 _POINTS = 25
-# Takes three taps to five points. Its columns are reversed, as a gradient flips the kernel.
-_TAPS_TO_POINTS = [[0, 0, 3], [-3, -3, -3], [-1, 1, -1], [4, 2, 1], [6, 0, 0]]
-_DENOMINATOR = 6
-_PATCHES_AT_ONCE = 270  # Their points stay in the last cache.
 _FEWEST_CHANNELS, _FEWEST_PATCHES = 32, 64  # Below these, the transforms cost more than they save.
 
 
@@ -34,27 +30,13 @@ def input_gradient(grad_y: Tensor, weight: Tensor, window: Window) -> Tensor | N
     ):
         return None
 
-    taps = torch.tensor(_TAPS_TO_POINTS, dtype=grad_y.dtype, device="cpu") / _DENOMINATOR
-    weights = weight.new_empty(_POINTS, outputs, inputs)
-    torch.mm(torch.kron(taps, taps), weight.reshape(-1, 9).T, out=weights.view(_POINTS, -1))
-    maps, grad_x = (
-        grad_y.movedim(1, -1).contiguous(),
-        cpu.new_output(grad_y, images, rows, columns, inputs),
+    grad_x = cpu.new_output(grad_y, images, rows, columns, inputs)
+    factors, done = (
+        (grad_y.movedim(1, -1).contiguous(), weight.contiguous()),
+        grad_y.new_empty((), dtype=torch.int64),
     )
-    spread = cpu.new_output(grad_y, _PATCHES_AT_ONCE, _POINTS, outputs)
-    products = cpu.new_output(grad_y, _PATCHES_AT_ONCE * _POINTS * inputs)
-    finite = grad_y.new_empty((), dtype=torch.int64)
-    for first in range(0, total, _PATCHES_AT_ONCE):
-        count = min(_PATCHES_AT_ONCE, total - first)
-        cpu.launch(
-            WinogradSpread(Patches(maps, rows, columns, outputs, first, count), spread, finite),
-            maps,
-        )
-        if not finite:  # An infinity would spoil its whole patch, and not just its neighbours.
-            return None
-        points = products[: _POINTS * count * inputs].view(_POINTS, count, inputs)
-        torch.bmm(spread[:count].transpose(0, 1), weights, out=points)
-        cpu.launch(
-            WinogradGather(Patches(grad_x, rows, columns, inputs, first, count), points), maps
-        )
-    return grad_x.movedim(-1, 1)
+    cpu.launch(
+        WinogradGradient(images, rows, columns, inputs, outputs, *factors, grad_x, done), grad_x
+    )
+    # An infinity would spoil its whole patch, and not just its neighbours.
+    return grad_x.movedim(-1, 1) if done else None

@@ -66,12 +66,54 @@ struct ScanBackward {
   void* grad_coefficients[Step::kCoefficients];
 };
 
+// The output is bits, all 0 at first, and its strides count bits. `ones` gets their sum.
+template <class Step>
+struct ScanToBits {
+  ScanForward<Step> scan;
+  void* ones;
+};
+
 // For each neuron, the mean over time and the sum of squared distances from it.
 struct NormMoments {
   Extent extent;
   Sequence x;
   void* mean;
   void* squares;
+};
+
+// Batch norm as a scale and a shift. The extent's width is the channels.
+//
+// It pools the neurons' `means` and `squares`, and with `batches` moves the running statistics
+// towards them. Without `means`, it uses the running ones. `folded` gets a row each for the scale,
+// the shift, the mean and the variance. `weight` and `bias` may be null.
+struct NormFold {
+  Extent extent;
+  void* means;
+  void* squares;
+  void* running_mean;
+  void* running_variance;
+  void* batches;
+  double momentum;
+  void* weight;
+  void* bias;
+  double eps;
+  double gain;
+  void* folded;
+};
+
+// Pools the neurons' gradients of the scale and the shift. The extent's width is the channels.
+//
+// `sums` gets a row each for the gradients of the weight and the bias, and for NormBackward's
+// slope and offset.
+struct NormSums {
+  Extent extent;
+  void* grad_scales;
+  void* grad_shifts;
+  void* scale;
+  void* variance;
+  double eps;
+  double gain;
+  void* sums;
 };
 
 // Adds (x - mean) * slope + offset to grad_x: the gradient through the batch's statistics.

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.cuda import current_stream
 
 from spiking.kernels import calls
-from spiking.kernels.gpu import cuda_source, geometry
+from spiking.kernels.gpu import cuda_source, geometry, tuning
 from spiking.kernels.scan.programs import Program
 
 OPERATIONS = ("lif", "soma", "iir", "reservoir")
@@ -44,7 +44,7 @@ def obstacle(device: torch.device) -> str | None:
 
 
 def plan(
-    call: Any, x: Tensor, program: Program | None = None
+    call: Any, x: Tensor, program: Program | None, shape: geometry.Geometry
 ) -> tuple[str, str, int, tuple[int, int]]:
     """The source, the kernel's name, its blocks, and each block's threads."""
     if program is None:
@@ -54,9 +54,7 @@ def plan(
         name, extent = cuda_source.recurrent_name(call, program, x.dtype), call.scan.inputs.extent
         samples, warps = extent.groups * extent.width // call.size, max(2, -(-call.size // 32))
         return cuda_source.source("recurrent", program), name, samples, (32, warps)
-    extent, learning = call.inputs.extent, getattr(call, "learning", None)
-    shape = geometry.choose(program.traits, extent, x, call.inputs.interval, learning)
-    shape = cuda_source.aligned(shape, call)
+    extent, shape = call.inputs.extent, cuda_source.aligned(shape, call)
     name, threads = (
         cuda_source.kernel_name(call, program, x.dtype, shape),
         (shape.columns, shape.segments),
@@ -65,12 +63,13 @@ def plan(
 
 
 def launch(call: Any, x: Tensor, program: Program | None = None) -> None:
-    source, name, blocks, threads = plan(call, x, program)
     packed = calls.pack(call)
     argument = np.frombuffer(packed, f"V{len(packed)}")  # CuPy passes one element by value.
     cuda = _cupy().cuda
     stream = _ForeignStream(current_stream(x.device).cuda_stream)
-    with cuda.Device(x.device.index), cuda.Stream.from_external(stream):
+    choice = tuning.chosen("cupy", call, x, program)
+    with cuda.Device(x.device.index), cuda.Stream.from_external(stream), choice as shape:
+        source, name, blocks, threads = plan(call, x, program, shape)
         kernel = _kernel(source, name, x.device.index)
         kernel((blocks,), threads, (argument,))
 

@@ -1,7 +1,7 @@
 """How a call is shared among a GPU's threads. Both back ends use the same rule."""
 
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
@@ -16,6 +16,7 @@ _SHORTEST_SCAN = 128
 _VECTOR = 16  # Triton loads vectors only where it knows sizes to be multiples of this.
 # Of a thread's 255 registers, those for the values that it holds. The rest are for arithmetic.
 _HELD_REGISTERS = 112
+_MOST_CHOICES = 3
 LARGEST_RECURRENT = 1024  # A block's threads.
 SMALL_RECURRENT = 256  # Up to so many threads, each may have all 255 registers.
 
@@ -42,26 +43,40 @@ def checkpoint_interval(program: Program, extent: Extent, x: torch.Tensor) -> in
     return next(fitting, 1)
 
 
-def choose(
+def choices(
     traits: Traits | None, extent: Extent, x: torch.Tensor, interval: int, learning: bool | None
-) -> Geometry:
-    """`learning` is None in a forward pass, and `traits` for a kernel without a step."""
+) -> list[Geometry]:
+    """All give the same results. The first is the likeliest to be fastest.
+
+    `learning` is None in a forward pass, and `traits` for a kernel without a step.
+    """
     if traits and _scans_over_time(traits, extent, x):
-        return _OVER_TIME
+        return [_OVER_TIME]
     if _load(extent, x) < _WIDE:
-        return _ONE_EACH
-    lanes = 1 if extent.width % _VECTOR else 2 if x.dtype == torch.float64 else 4
-    while traits and lanes > 1 and lanes * _held(traits, x, interval, learning) > _HELD_REGISTERS:
-        lanes //= 2
-    return Geometry(128, lanes, 1)
+        return [_ONE_EACH]
+    most = 1 if extent.width % _VECTOR else 2 if x.dtype == torch.float64 else 4
+    held = _held(traits, x, interval, learning) if traits else 0
+    # Fewer neurons a thread means narrower loads, but fewer registers and so more threads.
+    fitting = [lanes for lanes in (4, 2) if lanes <= most and lanes * held <= _HELD_REGISTERS]
+    return [Geometry(128, lanes, 1) for lanes in (*fitting, 1)]
+
+
+def choices_for(call: Any, x: torch.Tensor, program: Program | None) -> list[Geometry]:
+    """Only a scan has several."""
+    if program is None or program.recurrent:
+        return (
+            choices(None, call.extent, x, 1, None)[:1] if hasattr(call, "extent") else [_ONE_EACH]
+        )
+    learning = getattr(call, "learning", None)
+    return choices(program.traits, call.inputs.extent, x, call.inputs.interval, learning)
 
 
 def every_kind_of_extent(
     traits: Traits, device: torch.device, steps: int, width: int
-) -> list[tuple[int, int]]:
-    """Steps and widths that between them get each geometry."""
-    kinds = [(steps, width), (steps, _WIDE * _multiprocessors(device))]
-    return kinds + [(_SHORTEST_SCAN + 2, width)] * traits.linear
+) -> list[tuple[int, int, int]]:
+    """Steps and widths that between them get each geometry, with the most choices that each has."""
+    kinds = [(steps, width, 1), (steps, _WIDE * _multiprocessors(device), _MOST_CHOICES)]
+    return kinds + [(_SHORTEST_SCAN + 2, width, 1)] * traits.linear
 
 
 def _held(traits: Traits, x: torch.Tensor, interval: int, learning: bool | None) -> int:

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from spiking.kernels import calls, store
-from spiking.kernels.gpu import geometry
-from spiking.kernels.scan.calls import Coefficient, Sequence
+from spiking.kernels.gpu import geometry, tuning
+from spiking.kernels.scan.calls import Coefficient, NormFold, NormSums, Sequence
 from spiking.kernels.scan.programs import Program
 
 OPERATIONS = ("lif", "soma", "iir", "norm_lif")
@@ -20,6 +20,7 @@ checkpoint_interval = geometry.checkpoint_interval
 
 _OLDEST = (3, 3)
 _WEIGHTS_AT_ONCE = 8  # That each thread of a recurrent scan loads.
+_CHANNELS, _CHANNEL_THREADS = 8, 256  # Of a block that sums over all neurons of its channels.
 _REGISTERS = 65536  # Of one NVIDIA multiprocessor.
 
 
@@ -37,14 +38,15 @@ def obstacle(device: torch.device) -> str | None:
 
 
 def launch(call: Any, x: Tensor, program: Program | None = None) -> None:
-    kernel, grid, arguments = plan(call, x, program)
     # Triton launches on the current device and its current stream. -1 leaves the device alone.
-    with torch.cuda.device(x.device.index if x.is_cuda else -1):
+    device = torch.cuda.device(x.device.index if x.is_cuda else -1)
+    with device, tuning.chosen("triton", call, x, program) as shape:
+        kernel, grid, arguments = plan(call, x, program, shape)
         kernel[grid](**arguments)
 
 
 def plan(
-    call: Any, x: Tensor, program: Program | None = None
+    call: Any, x: Tensor, program: Program | None, shape: geometry.Geometry
 ) -> tuple[Any, tuple[int], dict[str, Any]]:
     """The kernel, its grid and its arguments, which are named as the call's fields are."""
     import triton.language as tl
@@ -56,16 +58,15 @@ def plan(
         fields |= fields.pop(nested)._asdict() if nested in fields else {}
     extent = fields.pop("extent")
     neurons, learning = extent.groups * extent.width, fields.pop("learning", None)
-    module: Any
-    if program is None:
-        module, shape = triton_norm, geometry.choose(None, extent, x, 1, None)
-    else:
+    module: Any = triton_norm
+    if program:
         options, interval = fields.pop("options"), fields.pop("interval")
-        constants = _functions(_module(program), learning)
-        module, shape = triton_scan, geometry.choose(program.traits, extent, x, interval, learning)
+        module, constants = triton_scan, _functions(_module(program), learning)
     block, threads = shape.columns * shape.lanes, shape.columns * shape.segments
     blocks = shape.blocks(extent)
-    if program and program.recurrent:
+    if isinstance(call, NormFold | NormSums):
+        block, threads, blocks = _CHANNELS, _CHANNEL_THREADS, -(-extent.width // _CHANNELS)
+    elif program and program.recurrent:
         module, block = triton_recurrent, max(32, 1 << (call.size - 1).bit_length())
         threads, blocks = min(2 * block, geometry.SMALL_RECURRENT), neurons // call.size
         constants["ROWS"] = _WEIGHTS_AT_ONCE * threads // block

@@ -14,12 +14,20 @@ _forward_ad: Any = torch.autograd.forward_ad
 _modes, _jit_trace = torch._C._len_torch_dispatch_stack, torch._C._get_tracing_state
 _transformed = torch._C._are_functorch_transforms_active
 _LAYERS = {"lif": "LIF or IF", "norm_lif": "NormalisedLIF", "soma": "Soma", "iir": "IIRSynapse"}
+_TRACING = tuple(torch._C._TorchDispatchModeKey.__members__.values())
 _PLAIN = (Tensor, torch.nn.Parameter)
 
 
 def is_plain(x: Tensor) -> bool:
     """Whether its memory holds its values, and nobody is watching the dispatcher."""
-    if type(x) not in _PLAIN or _modes() or _jit_trace() or _transformed():
+    return not _modes() and holds_its_values(x)
+
+
+def holds_its_values(x: Tensor) -> bool:
+    """Whether a kernel may read its memory. A mode may count operations, but not trace them."""
+    if type(x) not in _PLAIN or _jit_trace() or _transformed():
+        return False
+    if _modes() and any(map(torch._C._get_dispatch_mode, _TRACING)):
         return False
     return _forward_ad._current_level < 0 and not (x.is_neg() or x._is_zerotensor())
 

@@ -71,6 +71,13 @@ class ScanBackward(NamedTuple):
     grad_coefficients: Annotated[tuple[Tensor | None, ...], "kCoefficients"]
 
 
+class ScanToBits(NamedTuple):
+    """The output is bits, all 0 at first, and its strides count bits. `ones` gets their sum."""
+
+    scan: ScanForward
+    ones: Tensor
+
+
 class NormMoments(NamedTuple):
     """For each neuron, the mean over time and the sum of squared distances from it."""
 
@@ -78,6 +85,45 @@ class NormMoments(NamedTuple):
     x: Sequence
     mean: Tensor
     squares: Tensor
+
+
+class NormFold(NamedTuple):
+    """Batch norm as a scale and a shift. The extent's width is the channels.
+
+    It pools the neurons' `means` and `squares`, and with `batches` moves the running statistics
+    towards them. Without `means`, it uses the running ones. `folded` gets a row each for the scale,
+    the shift, the mean and the variance. `weight` and `bias` may be null.
+    """
+
+    extent: Extent
+    means: Tensor | None
+    squares: Tensor | None
+    running_mean: Tensor | None
+    running_variance: Tensor | None
+    batches: Tensor | None
+    momentum: float
+    weight: Tensor | None
+    bias: Tensor | None
+    eps: float
+    gain: float
+    folded: Tensor
+
+
+class NormSums(NamedTuple):
+    """Pools the neurons' gradients of the scale and the shift. The extent's width is the channels.
+
+    `sums` gets a row each for the gradients of the weight and the bias, and for NormBackward's
+    slope and offset.
+    """
+
+    extent: Extent
+    grad_scales: Tensor
+    grad_shifts: Tensor
+    scale: Tensor
+    variance: Tensor
+    eps: float
+    gain: float
+    sums: Tensor
 
 
 class NormBackward(NamedTuple):

@@ -4,6 +4,7 @@ So a kernel can draw the mask again, and nothing has to keep it.
 """
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -16,6 +17,11 @@ _LOW_BITS = 2**32 - 1
 def new_seed(device: torch.device) -> Tensor:
     """Two 32-bit keys, from torch's generator for the device."""
     return torch.randint(2**32, (2,), device=device)
+
+
+def new_seeds(device: torch.device, count: int) -> Sequence[Tensor]:
+    """In one draw. On the CPU they are those that `new_seed` would give in turn."""
+    return torch.randint(2**32, (count, 2), device=device).unbind() if count else ()
 
 
 def dropped_draws(probability: float) -> int:

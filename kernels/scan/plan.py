@@ -43,6 +43,7 @@ class Plan:
     """
 
     keeps_output = False  # For the backward pass, in place of x.
+    overwrites_gradient = False  # The output's, with the input's. Only its owner may allow that.
 
     def __init__(self, scan: Scan, x: Tensor, order: abc.Sequence[int] | None = None) -> None:
         self.scan, self.layout = scan, (layout := Layout(x, scan.time_dim, order))
@@ -78,10 +79,14 @@ class Plan:
 
     def forward(self, x: Tensor, operands: Tensors, replayed: bool) -> tuple[list[Tensor], Any]:
         """The outputs, and any checkpoints."""
-        checkpoints = (
-            self.layout.new_states(self.checkpoints) if replayed and self.checkpoints else None
-        )
+        checkpoints = self.new_checkpoints() if replayed else None
         return self.launch_forward(x, operands, checkpoints), checkpoints
+
+    def new_checkpoints(self) -> Tensor | None:
+        return self.layout.new_states(self.checkpoints) if self.checkpoints else None
+
+    def inputs(self, operands: Tensors) -> ScanInputs:
+        return self._pose(self._coefficients(operands)) if operands else self._bare
 
     def launch_forward(
         self, x: Tensor, operands: Tensors, checkpoints: Tensor | None
@@ -97,7 +102,7 @@ class Plan:
         final, traces = (
             self._split(outputs) if len(outputs) > 1 else (self._no_states, self._no_sequences)
         )
-        inputs = self._pose(self._coefficients(operands)) if operands else self._bare
+        inputs = self.inputs(operands) if operands else self._bare
         output = _new(Sequence, (outputs[0], layout.group_stride, layout.extent[2]))
         fields = inputs, layout.sequence(x), checkpoints, output, traces, final
         return outputs, _new(ScanForward, fields)
@@ -114,9 +119,7 @@ class Plan:
         if not operands:
             return [self._backward(x, self._bare, checkpoints, grads, ())]
         totals = self._new_totals(wanted)
-        grad_x = self._backward(
-            x, self._pose(self._coefficients(operands)), checkpoints, grads, totals
-        )
+        grad_x = self._backward(x, self.inputs(operands), checkpoints, grads, totals)
         return [grad_x, *self._summed(totals, operands)]
 
     def _backward(
@@ -142,11 +145,8 @@ class Plan:
         totals: tuple[Tensor | None, ...],
     ) -> tuple[Tensor, ScanBackward]:
         layout, states = self.layout, self.traits.states
-        grad_x, grad_final, grad_traces = (
-            layout.new_sequence(layout.dtype),
-            self._zeros,
-            self._no_sequences,
-        )
+        grad_x: Any = grads[0] if self.overwrites_gradient else layout.new_sequence(layout.dtype)
+        grad_final, grad_traces = self._zeros, self._no_sequences
         if len(grads) > 1:
             final, grad_traces = self._split(grads)
             grad_final = tuple(map(layout.coefficient, final))

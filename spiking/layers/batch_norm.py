@@ -54,9 +54,8 @@ class NormalisedLIF(LIF):
             moments = batch_norm.moments(x.detach(), time_dim, backend)
             self._track(moments[0], moments[1], x.numel() // norm.num_features)
         tensors = [each.to(state_dtype(x)) for each in (norm.weight, norm.bias, *moments)]
-        (_, _, _, options, numbers, values, _, _), operands = neuron[0], neuron[1] or [None] * 3
-        numbers, values = (*numbers, norm.eps, share, float(norm.training)), (*values, *[0.0] * 5)
-        scan = Scan("norm_lif", backend, time_dim, options, numbers, values, keeps_state, traced)
+        scan = normalised(neuron[0].on(backend).keeping(keeps_state, traced), norm, share)
+        operands = neuron[1] or [None] * 3
         return run.run(scan, x, [*operands, *tensors, seed], 1)
 
     @torch.no_grad()
@@ -67,3 +66,13 @@ class NormalisedLIF(LIF):
         momentum = 1 / norm.num_batches_tracked.item() if norm.momentum is None else norm.momentum
         norm.running_mean.lerp_(mean.to(norm.running_mean), momentum)
         norm.running_var.lerp_((variance * (count / (count - 1))).to(norm.running_var), momentum)
+
+
+def normalised(scan: Scan, norm: Any, share: float) -> Scan:
+    """The scan of LIF neurons, with this batch norm and this share of dropout ahead of them."""
+    _, backend, time_dim, options, numbers, values, keeps_state, traced = scan
+    numbers, values = (
+        (*numbers, float(norm.eps), share, float(norm.training)),
+        (*values, *[0.0] * 5),
+    )
+    return Scan("norm_lif", backend, time_dim, options, numbers, values, keeps_state, traced)

@@ -21,13 +21,18 @@ class SpikeConv2d(nn.Conv2d):
         self.backend = backends.check_name(backend)
 
     def forward(self, input: Tensor) -> Tensor:
-        left, right, top, bottom = margins = self._reversed_padding_repeated_twice
-        padding = (top, left)
-        if self.padding_mode != "zeros" or (left, top) != (right, bottom):
+        if (window := self._window()) is None:
             mode = "constant" if self.padding_mode == "zeros" else self.padding_mode
-            input, padding = functional.pad(input, margins, mode), (0, 0)
-        window = Window(self.stride, padding, self.dilation, self.groups)
+            input = functional.pad(input, self._reversed_padding_repeated_twice, mode)
+            window = Window(self.stride, (0, 0), self.dilation, self.groups)
         return connections.conv2d(input, self.weight, self.bias, window, self.backend)
+
+    def _window(self) -> Window | None:
+        """None if the input must be padded beforehand."""
+        left, right, top, bottom = self._reversed_padding_repeated_twice
+        if self.padding_mode != "zeros" or (left, top) != (right, bottom):
+            return None
+        return Window(self.stride, (top, left), self.dilation, self.groups)
 
 
 class SpikeLinear(nn.Linear):

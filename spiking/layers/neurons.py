@@ -61,9 +61,10 @@ class _IntegrateAndFire(BuiltIn):
     def states(self) -> Any:  # type: ignore[override]
         return {"v": self.v_reset or 0.0}
 
-    def _firing(self) -> Firing:
+    def _firing(self, leak: neuron_options.Leak | None = None) -> Firing:
         flags = self.decay_input, self.detach_reset, self.surrogate
-        return neuron_options.lif(self._leak(), self.v_threshold, self.v_reset, *flags)
+        leak = self._leak() if leak is None else leak
+        return neuron_options.lif(leak, self.v_threshold, self.v_reset, *flags)
 
     def step(self, x: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:  # type: ignore[override]
         _, options, leak, threshold, rest, fire = self._firing()

@@ -18,3 +18,22 @@ class TimeDistributed(nn.Sequential):
             raise ValueError(f"x must have shape [time, batch, ...]; got {tuple(x.shape)}")
         y: Tensor = super().forward(x.flatten(0, 1))  # type: ignore[no-untyped-call]
         return y.reshape(*x.shape[:2], *y.shape[1:])
+
+
+class ConvBlock(nn.Module):
+    """A 2-D convolution and its neurons, with the channels last: `[T, B, rows, columns, C]`.
+
+    That is the layout of the kernels and of `NormalisedLIF`. Time and batch may change places.
+    """
+
+    def __init__(self, conv: nn.Module, neuron: nn.Module) -> None:
+        super().__init__()
+        self.conv, self.neuron = conv, neuron
+
+    def forward(self, maps: Tensor) -> Tensor:
+        if maps.dim() != 5:
+            expected = "[time, batch, rows, columns, channels]"
+            raise ValueError(f"maps must have shape {expected}; got {tuple(maps.shape)}")
+        currents = self.conv(maps.flatten(0, 1).movedim(-1, 1))
+        spikes: Tensor = self.neuron(currents.movedim(1, -1).unflatten(0, maps.shape[:2]))
+        return spikes

@@ -113,6 +113,28 @@ def test_batches_of_channels_last_maps(inputs, outputs, size):
     assert layer(x).is_contiguous(memory_format=torch.channels_last)
 
 
+@pytest.mark.parametrize("shape", [(3, 5, 127), (2, 70, 128), (300, 6, 7)])
+@pytest.mark.usefixtures("each_instruction_set")
+def test_the_usual_convolution_on_wide_maps_and_in_parts(shape):
+    x = spikes((*shape, 5), dtype=torch.float64).movedim(-1, 1)
+    layer = spiking.SpikeConv2d(5, 9, 3, padding=1, dtype=torch.float64)
+    assert compare(layer, x) == ["EventForward", "EventWeightGradient"]
+
+
+@pytest.mark.parametrize("steps", [15, 7])
+@pytest.mark.parametrize(("kept", "skips"), [(0, True), (0.5, True), (1, False)])
+@pytest.mark.usefixtures("each_instruction_set")
+def test_the_input_gradient_skips_outputs_that_dropout_silenced(steps, kept, skips):
+    layer, x = spiking.SpikeLinear(715, 403), spikes((7, steps, 715)).requires_grad_()
+    upstream = torch.randn(7, steps, 403) * (torch.rand(7, 1, 403) < kept)
+    for weight in (0.5, torch.inf):
+        layer.weight.data[-1, -1] = weight
+        with mock.patch.object(torch, "mm", wraps=torch.mm) as product:
+            found = torch.autograd.grad(layer(x), x, upstream)
+        assert_near(found, [upstream @ layer.weight.detach()])
+        assert product.called != (skips and weight < 1) or cpu.instruction_set == "baseline"
+
+
 @kinds
 def test_only_rare_spikes_take_the_event_driven_path(make, shape):
     assert compare(make(), spikes(shape)) == ["EventForward", "EventWeightGradient"]

@@ -1,7 +1,7 @@
 // The arguments of the kernels for weighted layers. kernels/connections/calls.py mirrors them.
 #pragma once
 
-#include "../portable.h"
+#include "../../generated/calls.h"
 
 namespace spiking {
 
@@ -33,6 +33,16 @@ struct EventForward {
   Index* finite;  // Whether every weight is.
 };
 
+// EventForward, and the neurons that its output drives.
+template <class Step>
+struct EventFire {
+  Connections connections;
+  const void *weight, *bias;
+  ScanInputs<Step> neurons;
+  void* spikes;  // Bits, all 0 at first.
+  Index* ones;   // Their sum, or -1 if some weight is not finite.
+};
+
 struct EventWeightGradient {
   Connections connections;
   const void* grad_y;
@@ -41,21 +51,20 @@ struct EventWeightGradient {
   Index* finite;  // Whether all of grad_y is.
 };
 
-// A range of the 3x3 patches that cover contiguous maps, [images, rows, columns, channels].
-struct Patches {
-  void* maps;
-  Index rows, columns, channels, first, patches;
+// [rows, inner] times [inner, columns], all contiguous.
+struct SparseProduct {
+  Index rows, inner, columns;
+  const void *left, *right;
+  void* product;
+  Index* done;  // It is not if `left` has too few zeros, or `right` is not finite.
 };
 
-struct WinogradSpread {
-  Patches patches;
-  void* points;   // [patches, 25, channels]
-  Index* finite;  // Whether the patches are.
-};
-
-struct WinogradGather {
-  Patches patches;
-  const void* points;  // [25, patches, channels]
+// The input gradient of a 3x3 convolution with a stride and a padding of 1.
+struct WinogradGradient {
+  Index images, rows, columns, in_channels, out_channels;
+  const void *grad_y, *weight;
+  void* grad_x;
+  Index* done;  // It is not if some value is not finite.
 };
 
 // The columns that an input's column reaches. Their taps are stored in the same order.

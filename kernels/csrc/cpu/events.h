@@ -2,6 +2,7 @@
 // Each sum has a fixed order, so no result depends on the threads or the instruction set.
 #pragma once
 
+#include "nine_taps.h"
 #include "panels.h"
 #include "spike_lists.h"
 
@@ -24,9 +25,9 @@ struct Events {
   struct Task {
     Index first_pixel, pixels, first_output, outputs;
 
-    Task(const SpikeLists& lists, Index share, Index shares, Index panel)
-        : first_pixel(lists.output_pixels * share / shares),
-          pixels(lists.output_pixels * (share + 1) / shares - first_pixel),
+    Task(const SpikeLists& lists, Index all_pixels, Index share, Index shares, Index panel)
+        : first_pixel(all_pixels * share / shares),
+          pixels(all_pixels * (share + 1) / shares - first_pixel),
           first_output(panel * WidestRow::kColumns),
           outputs(smaller(WidestRow::kColumns, lists.shape.out_channels - first_output)) {}
 
@@ -48,21 +49,30 @@ struct Events {
     return threads_for((pixels / 64 + 1) * inputs * shape.out_channels / 4, threads);
   }
 
+  static Index shares(const SpikeLists& lists, Index panels, int threads) {
+    return lists.output_pixels >= threads * kPixelsPerShare ? threads : divide_up(threads, panels);
+  }
+
   template <class Row>
   static bool forward(const EventForward& call, const SpikeLists& lists, const Task task,
                       Row* panel) {
     const Index stride = lists.shape.out_channels;
     const Real* bias = static_cast<const Real*>(call.bias);
     const Row start = bias ? Row::read(bias + task.first_output, task.outputs) : Row{};
+    Sums sums;
     for (Index block = 0; block < lists.blocks; ++block) {
       const auto weights = task.weights(lists, static_cast<const Real*>(call.weight), block);
       if (!read_transposed(weights, panel)) return false;
       Real* y = static_cast<Real*>(call.y) + task.first_pixel * stride + task.first_output;
       auto pixel = lists.output_pixel(task.first_pixel);
-      for (Index i = 0; i < task.pixels; ++i, y += stride, lists.advance(pixel)) {
+      for (Index i = 0; i < task.pixels; ++i, y += stride) {
+        if (i % Sums::kMostPixels == 0) {
+          sums.list(lists, block, pixel, smaller(Sums::kMostPixels, task.pixels - i),
+                    [&](auto& each) { lists.advance(each); });
+        }
         prefetch_row<Row>(y + 2 * stride);
         Row sum = block ? Row::read(y, task.outputs) : start;
-        lists.for_each_spike(block, pixel, [&](Index row) SPIKING_LAMBDA { sum += panel[row]; });
+        sums.add(i % Sums::kMostPixels, panel, sum);
         sum.write(y, task.outputs);
       }
     }
@@ -74,12 +84,11 @@ struct Events {
     const SpikeLists lists(call.connections, threads);
     const Index outputs = lists.shape.out_channels;
     const Index panels = divide_up(outputs, WidestRow::kColumns);
-    const Index fewest_shares = divide_up(threads, panels);
-    const Index shares = lists.output_pixels >= threads * kPixelsPerShare ? threads : fewest_shares;
+    const Index shares = Events::shares(lists, panels, threads);
     const Scratch<WidestRow> weights(panel_rows(lists), threads);
 
-    *call.finite = all_tasks(shares * panels, threads, [&](Index index, int thread) {
-      const Task task(lists, index / panels, shares, index % panels);
+    *call.finite = all_tasks<true>(shares * panels, threads, [&](Index index, int thread) {
+      const Task task(lists, lists.output_pixels, index / panels, shares, index % panels);
       return with_panel_for<Real>(task.outputs, [&](auto row) {
         return forward(call, lists, task, reinterpret_cast<decltype(row)*>(weights.of(thread)));
       });
@@ -96,6 +105,7 @@ struct Events {
   // For each weight of a block, the pixels of a chunk at which it met a spike.
   struct PixelLists {
     std::uint16_t *entries, *lengths;
+    bool filled;  // By the task before, which had the same single chunk.
   };
 
   template <class Row>
@@ -106,14 +116,17 @@ struct Events {
     grad_y += task.first_pixel * stride + task.first_output;
     auto pixel = lists.output_pixel(task.first_pixel);
     for (Index done = 0; done < task.pixels; done += kChunk) {
-      std::memset(met.lengths, 0, weights * sizeof *met.lengths);
+      if (!met.filled) std::memset(met.lengths, 0, weights * sizeof *met.lengths);
       for (Index i = 0; i < smaller(kChunk, task.pixels - done); ++i, grad_y += stride) {
         prefetch_row<Row>(grad_y + 4 * stride);
         panel[i] = Row::read(grad_y, task.outputs);
         for (const V values : panel[i].vectors) check.see(values);
-        lists.for_each_spike(block, pixel, [&](Index weight) SPIKING_LAMBDA {
-          met.entries[weight * kListStride + met.lengths[weight]++] = i;
-        });
+        if (met.filled) continue;
+        Entry found[kBlockWeights + kCopied];
+        for (const Entry *weight = found, *end = lists.list(block, pixel, found); weight != end;
+             ++weight) {
+          met.entries[*weight * kListStride + met.lengths[*weight]++] = i;
+        }
         lists.advance(pixel);
       }
       for (Index weight = 0; weight < weights; ++weight) {
@@ -130,6 +143,7 @@ struct Events {
 
   static void run(const EventWeightGradient& call, int threads) {
     threads = threads_worth_waking(call.connections, threads);
+    if (NineTaps<Real>::suits(call.connections)) return NineTaps<Real>::run(call, threads);
     const SpikeLists lists(call.connections, threads);
     const Index outputs = lists.shape.out_channels, rows = panel_rows(lists);
     const Index panels = divide_up(outputs, WidestRow::kColumns);
@@ -137,13 +151,18 @@ struct Events {
     const Scratch<WidestRow> sums_and_panel(rows + kChunk, threads);
     const Scratch<std::uint16_t> met(rows * (kListStride + 1), threads);
 
+    const Scratch<Index> listed(1, threads);
+    for (int thread = 0; thread < threads; ++thread) *listed.of(thread) = -1;
+
     const Index tasks = call.parts * panels * lists.blocks;
-    *call.finite = all_tasks(tasks, threads, [&](Index index, int thread) {
-      const Index block = index % lists.blocks, part = index / lists.blocks / panels;
-      const Task task(lists, part, call.parts, index / lists.blocks % panels);
+    *call.finite = all_tasks<true>(tasks, threads, [&](Index index, int thread) {
+      const Index block = index / panels % lists.blocks, part = index / lists.blocks / panels;
+      const Task task(lists, lists.output_pixels, part, call.parts, index % panels);
+      const bool filled = std::exchange(*listed.of(thread), index / panels) == index / panels;
       return with_panel_for<Real>(task.outputs, [&](auto row) {
         auto* sums = reinterpret_cast<decltype(row)*>(sums_and_panel.of(thread));
-        const PixelLists mine{met.of(thread), met.of(thread) + rows * kListStride};
+        const PixelLists mine{met.of(thread), met.of(thread) + rows * kListStride,
+                              filled && task.pixels <= kChunk};
         const bool finite = weight_gradient(static_cast<const Real*>(call.grad_y), lists, task,
                                             block, mine, sums, sums + rows);
         Real* grad_weight = static_cast<Real*>(call.grad_weights) + part * size;

@@ -6,11 +6,13 @@
 
 #include "encoders.h"
 #include "entry.h"
-#include "events.h"
+#include "event_fire.h"
+#include "norm_channels.h"
 #include "norm_scan.h"
 #include "rate_network.h"
 #include "reservoir_run.h"
 #include "scan.h"
+#include "sparse_product.h"
 #include "winograd.h"
 
 // These need maths.h before them.
@@ -52,6 +54,10 @@ template <class Step>
 struct BuiltIn {
   template <class Stored>
   using Runner = Scan<Step, Stored>;
+  template <class Real>
+  using Packed = PackedScan<Step, Real>;
+  template <class Real>
+  using Firing = FiringEvents<Step, Real>;
 };
 
 template <class Step, template <class> class Call>
@@ -68,13 +74,18 @@ constexpr Kernel kTable[] = {
     scan<IirStep, ScanBackward>("iir_backward"),
     scan<NormLifStep, ScanForward>("norm_lif_forward"),
     scan<NormLifStep, ScanBackward>("norm_lif_backward"),
+    in_full_precision<BuiltIn<LifStep>::Packed, ScanToBits<LifStep>>("lif_to_bits"),
+    in_full_precision<BuiltIn<NormLifStep>::Packed, ScanToBits<NormLifStep>>("norm_lif_to_bits"),
     in_every_dtype<NormScan, NormMoments>("norm_moments"),
+    in_full_precision<NormChannels, NormFold>("norm_fold"),
+    in_full_precision<NormChannels, NormSums>("norm_sums"),
     in_every_dtype<NormScan, NormBackward>("norm_backward"),
     in_every_dtype<SpikePacker, PackSpikes>("pack_spikes"),
     in_full_precision<Events, EventForward>("event_forward"),
     in_full_precision<Events, EventWeightGradient>("event_weight_gradient"),
-    in_full_precision<Winograd, WinogradSpread>("winograd_spread"),
-    in_full_precision<Winograd, WinogradGather>("winograd_gather"),
+    in_full_precision<BuiltIn<NormLifStep>::Firing, EventFire<NormLifStep>>("event_fire"),
+    in_full_precision<SparseProducts, SparseProduct>("sparse_product"),
+    in_full_precision<Winograd, WinogradGradient>("winograd_gradient"),
     in_one_dtype<RateNetworkRunner, RateNetwork>("rate_network"),
     in_one_dtype<ReservoirRunner, ReservoirRun>("reservoir_run"),
     in_full_precision<Encoders, StepForward>("step_forward"),

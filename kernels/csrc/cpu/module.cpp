@@ -30,7 +30,8 @@ InstructionSets detect_instruction_sets() {
   }
   // Clang's __builtin_cpu_supports does not know F16C.
   unsigned eax, ebx, ecx, edx;
-  if (__builtin_cpu_supports("avx2") && __get_cpuid(1, &eax, &ebx, &ecx, &edx) && ecx & bit_F16C) {
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") &&
+      __get_cpuid(1, &eax, &ebx, &ecx, &edx) && ecx & bit_F16C) {
     found.emplace_back("avx2", kAvx2);
   }
 #endif

@@ -44,7 +44,15 @@ struct Scan {
     return static_cast<Real*>(all) + row * extent.groups * extent.width;
   }
 
-  template <Index Options>
+  // Where a step's output goes: here, straight to its place.
+  struct InPlace {
+    SPIKING_INLINE Stored* row(const Forward& call, const Tile<Real>& tile, Index t) {
+      return tile.template row<Stored>(call.output, t);
+    }
+    SPIKING_INLINE void finish(const Forward&, const Tile<Real>&, Index) {}
+  };
+
+  template <Index Options, class Outputs = InPlace>
   static void forward(const Forward& call, const Tile<Real> tile) {
     const ScanInputs<Step>& in = call.inputs;
     const Index options = Options == kAnyOptions ? in.options : Options, steps = in.extent.steps;
@@ -53,6 +61,7 @@ struct Scan {
     PerNeuron<kStates> states;
     coefficients.read(tile, in.coefficients);
     states.read(tile, in.initial);
+    Outputs outputs;
 
     for (Index t = 0; t < steps; ++t) {
       for (int n = 0; n < kStates && t > 0 && t % kInterval == 0 && call.checkpoints; ++n) {
@@ -61,8 +70,8 @@ struct Scan {
       const Index next = smaller(t + 1, steps - 1);
       const Stored* x = tile.template row<Stored>(call.x, t);
       const Stored* next_x = tile.template row<Stored>(call.x, next);
-      Stored* output = tile.template row<Stored>(call.output, t);
-      const Stored* next_output = tile.template row<Stored>(call.output, next);
+      Stored* output = outputs.row(call, tile, t);
+      const Stored* next_output = outputs.row(call, tile, next);
       tile.each([&](Index i, Index at, auto lanes) SPIKING_LAMBDA {
         prefetch(next_x + at);
         prefetch(next_output + at);
@@ -70,6 +79,7 @@ struct Scan {
         store(output + at, Step::step(options, input, states.of[i], coefficients.of[i], numbers.of),
               lanes);
       });
+      outputs.finish(call, tile, t);
       for (int n = 0; n < kStates; ++n) {
         if (Real* trace = tile.template row<Real>(call.traces[n], t)) {
           tile.each(

@@ -68,6 +68,30 @@ struct SpikePacker {
   }
 };
 
+// Sets up to 64 bits from `first` on, which must be 0. Another thread may own the bits around them.
+SPIKING_INLINE void deposit(void* bits, Index first, Index count, std::uint64_t word) {
+  auto* byte = static_cast<std::uint8_t*>(bits) + (first >> 3);
+  const int shift = first & 7;
+  if (count == 64 && !shift) return void(std::memcpy(byte, &word, sizeof word));
+  word &= ~std::uint64_t{0} >> (64 - count);
+  if (!shift && count % 8 == 0) {
+    for (; word; word >>= 8) *byte++ = word;
+    return;
+  }
+  for (std::uint8_t part = word << shift; part || (word >> (8 - shift)); ++byte) {
+    if (part) __atomic_fetch_or(byte, part, __ATOMIC_RELAXED);
+    part = word >> (8 - shift);
+    word >>= 8;
+  }
+}
+
+inline Index count_ones(const void* bits, Index count) {
+  const auto* words = static_cast<const std::uint64_t*>(bits);
+  Index ones = 0;
+  for (Index i = 0; i < divide_up(count, 64); ++i) ones += __builtin_popcountll(words[i]);
+  return ones;
+}
+
 // Calls body(offset, word) for the `count` bits from `first` on, 64 at a time.
 template <class Body>
 SPIKING_INLINE void for_each_word(const void* bits, Index first, Index count, Body body) {

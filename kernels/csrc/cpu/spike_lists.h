@@ -11,6 +11,10 @@ namespace {
 // not depend on the instruction set.
 constexpr Index kBlockWeights = 1152;
 
+using Entry = std::uint16_t;  // Its sums may wrap round.
+// Lists are short, so copying more than they hold is cheaper than a loop whose end is a surprise.
+constexpr Index kCopied = 32;
+
 // Lists the spikes of each block and input pixel. A spike's entry is channel * taps + column, so
 // the entries under a whole row of the kernel lie together and share one offset to their weights.
 class SpikeLists {
@@ -26,11 +30,21 @@ class SpikeLists {
         output_pixels(shape.images * shape.rows.outputs * shape.columns.outputs),
         pixels_(shape.images * shape.rows.inputs * shape.columns.inputs),
         starts_(blocks * pixels_ + 1),
-        entries_(count_spikes(threads)) {
+        entries_(count_spikes(threads) + kCopied) {
     for_each_list(threads, [&](Index list, Index first, Index count, Index column) {
-      std::uint32_t* entry = entries_.data + starts_.data[list];
+      Entry* entry = entries_.data + starts_.data[list];
+      const Entry* line_end = entries_.data + starts_.data[list - column + shape.columns.inputs];
       for_each_word(shape.bits, first, count, [&](Index offset, std::uint64_t word) {
-        for (; word; word &= word - 1) *entry++ = (offset + __builtin_ctzll(word)) * taps + column;
+        const auto take = [&]() SPIKING_LAMBDA {
+          const Entry found = (offset + __builtin_ctzll(word | 1ull << 63)) * taps + column;
+          return word &= word - 1, found;
+        };
+        if (entry + 4 <= line_end) {  // The line's later lists overwrite what is too much.
+          const Index spikes = __builtin_popcountll(word);
+          SPIKING_UNROLL for (int i = 0; i < 4; ++i) entry[i] = take();
+          entry += smaller(spikes, 4);
+        }
+        while (word) *entry++ = take();
       });
     });
   }
@@ -56,9 +70,11 @@ class SpikeLists {
     ++pixel.image;
   }
 
-  // Calls body(the weight's place in its block) for each spike that reaches an output pixel.
-  template <class Body>
-  SPIKING_INLINE void for_each_spike(Index block, Pixel pixel, Body body) const {
+  // Writes the weight's place in its block for each spike that reaches an output pixel, and returns
+  // their end. It may spoil kCopied entries beyond.
+  SPIKING_INLINE Entry* list(Index block, Pixel pixel, Entry* to) const {
+    typedef Entry Entries __attribute__((vector_size(kVectorBytes), aligned(2), may_alias));
+    constexpr Index kLanes = kVectorBytes / sizeof(Entry);
     const Axis &rows = shape.rows, &columns = shape.columns;
     const Index run = columns.dilation == 1 ? columns.taps : 1;
     for (Index row_tap = 0; row_tap < rows.taps; ++row_tap) {
@@ -69,12 +85,20 @@ class SpikeLists {
       for (Index tap = 0; tap < columns.taps; tap += run) {
         const Index left = pixel.column * columns.stride - columns.padding + tap * columns.dilation;
         if (left + run <= 0 || left >= columns.inputs) continue;
-        const std::uint32_t offset = row_tap * columns.taps + tap - left;
-        const std::uint32_t* entry = entries_.data + line[larger(left, 0)];
-        const std::uint32_t* end = entries_.data + line[smaller(left + run, columns.inputs)];
-        for (; entry != end; ++entry) body(std::uint32_t{*entry + offset});
+        const Entry offset = row_tap * columns.taps + tap - left;
+        const Entry* from = entries_.data + line[larger(left, 0)];
+        const Index count = line[smaller(left + run, columns.inputs)] - line[larger(left, 0)];
+        Index done = 0;
+        do {
+          SPIKING_UNROLL for (Index at = 0; at < kCopied; at += kLanes) {
+            *reinterpret_cast<Entries*>(to + done + at) =
+                *reinterpret_cast<const Entries*>(from + done + at) + offset;
+          }
+        } while ((done += kCopied) < count);
+        to += count;
       }
     }
+    return to;
   }
 
  private:
@@ -113,7 +137,39 @@ class SpikeLists {
 
   const Index pixels_;
   const Scratch<Index> starts_;
-  const Scratch<std::uint32_t> entries_;
+  const Scratch<Entry> entries_;
+};
+
+// The weights that a few output pixels add up, in one list, so that their rows can be fetched
+// ahead.
+class Sums {
+ public:
+  static constexpr Index kMostPixels = 16;
+
+  // Of `count` pixels, starting at `pixel`. It is moved on by next(pixel).
+  template <class Next>
+  SPIKING_INLINE void list(const SpikeLists& lists, Index block, SpikeLists::Pixel& pixel,
+                           Index count, Next next) {
+    Entry* end = starts_[0] = entries_;
+    for (Index i = 0; i < count; ++i, next(pixel))
+      starts_[i + 1] = end = lists.list(block, pixel, end);
+    std::memset(end, 0, kAhead * sizeof(Entry));
+  }
+
+  template <class Row>
+  SPIKING_INLINE void add(Index pixel, const Row* panel, Row& sum) const {
+    for (const Entry *entry = starts_[pixel], *end = starts_[pixel + 1]; entry != end; ++entry) {
+      SPIKING_UNROLL for (Index at = 0; at < Index{sizeof(Row)}; at += kCacheLine) {
+        prefetch(reinterpret_cast<const char*>(panel + entry[kAhead]) + at);
+      }
+      sum += panel[*entry];
+    }
+  }
+
+ private:
+  static constexpr Index kAhead = 8;
+  Entry* starts_[kMostPixels + 1];
+  Entry entries_[kMostPixels * kBlockWeights + kCopied];
 };
 
 }  // namespace

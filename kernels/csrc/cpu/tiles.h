@@ -68,11 +68,17 @@ struct Tile {
   static SPIKING_INLINE Vector kept(const Coefficient& mask, Index first_neuron) {
     const Index* keys = static_cast<const Index*>(mask.data);
     Bits32 neurons;
-    for (int lane = 0; lane < kVectorBytes / 4; ++lane) neurons[lane] = first_neuron + lane;
+    for (int lane = 0; lane < kVectorBytes / 4; ++lane) neurons[lane] = lane;
+    neurons += std::uint32_t(first_neuron);
     const Bits32 draws = mix(mix(neurons ^ std::uint32_t(keys[0])) ^ std::uint32_t(keys[1])) >> 8;
-    Vector values;
-    for (Index lane = 0; lane < kLanes; ++lane) values[lane] = draws[lane] >= mask.value;
-    return values;
+    const Int32s ones = ((Int32s)draws >= std::int32_t(mask.value)) & 1;
+    if constexpr (std::is_same_v<Vector, Floats>) {
+      return __builtin_convertvector(ones, Floats);
+    } else {
+      Vector values;
+      for (Index lane = 0; lane < kLanes; ++lane) values[lane] = ones[lane];
+      return values;
+    }
   }
 
   // Stores every `pitch`-th vector of `from` in a per-neuron array, unless that is null.

@@ -26,7 +26,8 @@ inline int threads_for(Index work, int threads) {
 }
 
 // Runs task(index, thread) for each index, and returns whether all returned true.
-template <class Task>
+// `Long` tasks go to whichever thread is free, since one core may run slower than another.
+template <bool Long = false, class Task>
 bool all_tasks(Index count, [[maybe_unused]] int threads, Task task) {
   bool succeeded = true;
 #pragma omp parallel num_threads(threads) if (threads > 1) reduction(&& : succeeded)
@@ -37,8 +38,13 @@ bool all_tasks(Index count, [[maybe_unused]] int threads, Task task) {
 #else
     const int thread = 0;
 #endif
+    if constexpr (Long) {
+#pragma omp for schedule(dynamic) nowait
+      for (Index index = 0; index < count; ++index) succeeded = task(index, thread) && succeeded;
+    } else {
 #pragma omp for schedule(static) nowait
-    for (Index index = 0; index < count; ++index) succeeded = task(index, thread) && succeeded;
+      for (Index index = 0; index < count; ++index) succeeded = task(index, thread) && succeeded;
+    }
   }
   return succeeded;
 }

@@ -1,0 +1,68 @@
+"""Today's code against the first release's, each in a process of its own, taking turns."""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+
+RELEASE = "de0824b54f3d9450dd4574d2277936fcc7e52170"
+ROUNDS = 21
+AS_FAST = 0.95  # Two runs of the same code differ by about so much.
+CASES = {
+    "EESCN, training": (["training"], 1.4),
+    "EESCN, inference": (["inference"], 1.6),
+    "LIF, 15 x 331,776": (["LIF", 15, 331_776], AS_FAST),
+    "LIF, 32 x 8,192": (["LIF", 32, 8192], AS_FAST),
+    "LIF, 1,000 x 256": (["LIF", 1000, 256], AS_FAST),
+    "IIRSynapse, 500 x 8,192": (["IIRSynapse", 500, 8192], AS_FAST),
+}
+
+
+@pytest.fixture
+def release(pytestconfig):
+    """The folder of its built package."""
+    root = pytestconfig.rootpath
+    source = root / "build" / "release"
+    if not (source / "built").exists():
+        archive = subprocess.run(["git", "archive", RELEASE], cwd=root, capture_output=True)
+        if archive.returncode:
+            pytest.skip("the first release is not in this checkout's history")
+        source.mkdir(parents=True, exist_ok=True)
+        subprocess.run(["tar", "x"], input=archive.stdout, cwd=source, check=True)
+        build = [sys.executable, "setup.py", "--quiet", "build", "--build-lib", "lib"]
+        subprocess.run(build, cwd=source, check=True)
+        (source / "built").touch()
+    return source / "lib"
+
+
+@contextmanager
+def timer(folder, package=None):
+    """Yields a function from a workload to its milliseconds."""
+    command = [sys.executable, Path(__file__).with_name("workloads.py")]
+    environment = os.environ | ({"PYTHONPATH": os.fspath(package)} if package else {})
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, cwd=folder, env=environment, **pipes) as process:
+        assert Path(json.loads(process.stdout.readline())).is_relative_to(package or "/")
+
+        def time(workload):
+            print(json.dumps(workload), file=process.stdin, flush=True)
+            return json.loads(process.stdout.readline())
+
+        yield time
+
+
+def test_against_the_first_release(release, tmp_path, target, figures):
+    rows = [["Case", "ms", "First release, ms", "Speed-up", "Quartiles of the turns"]]
+    for case, (workload, wanted) in CASES.items():
+        with timer(tmp_path) as today, timer(tmp_path, release) as first:
+            pairs = [(today(workload), first(workload)) for _ in range(ROUNDS)]
+        low, ratio, high = statistics.quantiles([old / new for new, old in pairs])
+        times = [f"{statistics.median(each):.3g}" for each in zip(*pairs, strict=True)]
+        rows.append([case, *times, f"{ratio:.2f}x", f"{low:.2f} to {high:.2f}"])
+        target(ratio >= wanted, f"{case}: {wanted}x in ms against the first release")
+    figures["release"] = rows

@@ -1,0 +1,1 @@
+"""Connections and their neurons, one after the other, as one operation."""

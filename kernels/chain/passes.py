@@ -1,0 +1,121 @@
+"""A chain's two passes. On the CPU, its spikes go from stage to stage as bits.
+
+The backward pass keeps those bits and each stage's currents. A GPU keeps the currents alone, and
+fires the neurons again for the weights' gradient.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from spiking.kernels import arena, library
+from spiking.kernels.chain.stage import Kept, Passes, Stage
+from spiking.kernels.connections import products, spike_bits
+from spiking.kernels.connections.products import Input
+from spiking.kernels.scan.plan import Tensors
+
+_KEPT = len(Kept._fields)
+
+
+def run(stages: Sequence[Stage], x: Tensor, tensors: Tensors, memory: arena.Arena) -> Tensor:
+    """`x` and the result have their channels last. `tensors` are those of each stage in turn."""
+    passes = [Passes(stage, x) for stage in stages]
+    if torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in (x, *tensors)):
+        memory.resize()
+        spikes: Tensor = _Chain.apply(passes, memory, x, *tensors)  # type: ignore[no-untyped-call]
+        return spikes
+    return _forward(passes, x, tensors, None)[0]
+
+
+def _shared_out(passes: Sequence[Passes], values: Any, more: int = 0) -> Iterator[list[Any]]:
+    remaining = iter(values)
+    return (list(islice(remaining, each.stage.tensors + more)) for each in passes)
+
+
+def _forward(
+    passes: Sequence[Passes], x: Tensor, tensors: Tensors, kept: list[Any] | None
+) -> tuple[Tensor, list[int | None]]:
+    """The last spikes, and the sum of each stage's input bits. It adds to `kept`."""
+    on_cpu = passes[0].backend == "cpu"
+    data, ones, _ = Input.of(passes[0].received(x, None).data, passes[0].backend)
+    data, counts = x if ones is None else data, []
+    for each, (weight, bias, *operands) in zip(passes, _shared_out(passes, tensors), strict=True):
+        spikes, given = each.received(data, ones), data
+        counts.append(ones)
+        if kept is None and (fired := each.fire_at_once(spikes, weight, bias, operands)):
+            data, ones = fired
+            continue
+        currents = each.currents(spikes, weight, bias)
+        folded = each.folded(operands, currents)
+        checkpoints = None if kept is None else each.plan.new_checkpoints()
+        data, ones = each.fire(currents, folded, checkpoints, on_cpu and each is not passes[-1])
+        if kept is not None:
+            cheap = spikes.cheap_to_sum_again(weight, each.window, each.backend)
+            own = given if on_cpu or each is passes[0] else None
+            kept += [*Kept(own, None if cheap else currents, checkpoints, weight, bias), *folded]
+        del currents, spikes, given  # Before the next stage's are made.
+    shape = passes[-1].stage.outputs
+    return data if ones is None else spike_bits.unpack(data, shape, x.dtype).detach(), counts
+
+
+class _Chain(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, passes: list[Passes], memory: arena.Arena, x: Tensor, *tensors: Tensor | None
+    ) -> Tensor:
+        kept: list[Tensor | None] = []
+        with arena.using(memory):
+            spikes, ctx.counts = _forward(passes, x, tensors, kept)
+        ctx.passes, ctx.memory, ctx.shape = passes, memory, x.shape
+        ctx.save_for_backward(*kept)
+        return spikes
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        kept = list(_shared_out(ctx.passes, ctx.saved_tensors, _KEPT - 2))
+        weights = [Kept(*each[:_KEPT]).weight for each in kept]
+        ctx.maybe_clear_saved_tensors()  # So that each stage's memory serves the next.
+        with torch.no_grad(), arena.using(ctx.memory):
+            grads = _backward(ctx, kept, grad)
+        return None, None, *library.without_derivative(grads, grad, *weights)
+
+
+def _backward(ctx: Any, kept: list[list[Any]], upstream: Tensor) -> list[Tensor | None]:
+    passes: list[Passes] = ctx.passes
+    needs_x, wanted = ctx.needs_input_grad[2], list(_shared_out(passes, ctx.needs_input_grad[3:]))
+    grads: list[list[Any]] = [[None] * len(each) for each in wanted]
+    grad: Any = upstream
+    late: list[Any] = []
+    for n, each in reversed(list(enumerate(passes))):
+        own, operands = Kept(*kept[n][:_KEPT]), kept.pop()[_KEPT:]
+        data = _fired_again(passes[n - 1], kept[-1]) if own.spikes is None else own.spikes
+        x, weight = each.received(data, ctx.counts[n]), own.weight
+        currents = each.currents(x, weight, own.bias) if own.currents is None else own.currents
+        each.plan.overwrites_gradient = grad is not upstream
+        grad, *found = each.plan.backward(
+            currents, operands, own.checkpoints, [grad], wanted[n][2:]
+        )
+        grads[n][2:] = found
+        del own, currents
+        if wanted[n][1]:
+            grads[n][1] = products.bias_gradient(each.as_images(grad), weight.dtype)
+        if wanted[n][0] and x.ones is not None and weight.numel() > grad.numel():
+            late.append((n, grad, x, weight))  # It then takes the place of the currents.
+        elif wanted[n][0]:
+            grads[n][0] = each.weight_gradient(grad, x, weight)
+        if not (needs_x or any(map(any, wanted[:n]))):
+            break
+        grad = each.input_gradient(grad, weight, passes[n - 1].stage.outputs if n else ctx.shape)
+    grad = grad if needs_x else None
+    kept.clear()
+    for n, *factors in late:
+        grads[n][0] = passes[n].weight_gradient(*factors)
+    return [grad, *(each for stage in grads for each in stage)]
+
+
+def _fired_again(passes: Passes, kept: list[Any]) -> Tensor:
+    currents: Any = Kept(*kept[:_KEPT]).currents
+    return passes.fire(currents, kept[_KEPT:], None, False)[0]
