@@ -7,6 +7,7 @@ import pytest
 import torch
 from contest import race_both_passes
 from peers import spikingjelly_lif
+from spikingjelly.activation_based import functional
 
 import spiking
 
@@ -22,7 +23,8 @@ pytestmark = pytest.mark.gpu
     ],
 )
 def test_lif(judge, on_gpu, shape, dtype):
-    layers = {"spiking": spiking.LIF(backend=on_gpu), "SpikingJelly": spikingjelly_lif()}
+    ran = functional.neuron_implementation("lif", torch.device("cuda"))["implementation"]
+    layers = {"spiking": spiking.LIF(backend=on_gpu), f"SpikingJelly, {ran}": spikingjelly_lif()}
     times = race_both_passes(layers, shape, dtype, "cuda")
     judge("gpu", "LIF {:,} x {:,}, {}, {}".format(*shape, dtype, on_gpu), times, math.prod(shape))
 

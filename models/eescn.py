@@ -22,7 +22,6 @@ _GRID = (GRID_SIZE, GRID_SIZE)
 _CONVOLUTIONS = ((64, 3), (128, 3), (256, 3), (64, 1))  # Output channels and kernel size.
 _HIDDEN = 2304
 _VOTERS = 10
-_cells = cache(grid_cells)
 _INTEGRATING_TAU = 100.0
 _NEURON: dict[str, Any] = {
     "surrogate": ATan(2.0),
@@ -47,6 +46,12 @@ class Sizes:
         self.voters = n_classes * _VOTERS
 
 
+@cache
+def _cells(channels: tuple[str, ...], device: torch.device) -> Tensor:
+    places = [row * GRID_SIZE + column for row, column in grid_cells(channels).values()]
+    return torch.tensor(places, device=device)
+
+
 def bands_last(frames: Tensor, n_bands: int = len(BANDS)) -> Tensor:
     """The layout that all layers work in, so that none has to copy its input."""
     if frames.dim() != 5 or frames.shape[2:] != (n_bands, *_GRID):
@@ -61,7 +66,8 @@ def vote(voters: Tensor) -> Tensor:
 
 
 def vote_loss(votes: Tensor, labels: Tensor) -> Tensor:
-    return functional.mse_loss(votes, functional.one_hot(labels, votes.shape[1]).to(votes))
+    right = torch.zeros_like(votes).scatter_(1, labels.to(votes.device)[:, None], 1)
+    return functional.mse_loss(votes, right)
 
 
 class _ConvBlock(ConvBlock):
@@ -105,8 +111,11 @@ class EESCN(nn.Module):
     def forward(self, frames: Tensor) -> Tensor:
         frames = bands_last(frames, self.get_parameter("blocks.0.conv.weight").shape[1])
         spikes = self._hidden_spikes(self.encoder(frames))
-        if self.training and self.dense_dropout:
-            # Dropout's gain comes after the weights, so that their input is still spikes.
+        if self.training and self.dense_dropout and not spikes.is_cpu:
+            mask = functional.dropout(torch.ones_like(spikes[:, :1]), self.dense_dropout)
+            currents = self.voters(spikes * mask)
+        elif self.training and self.dense_dropout:
+            # Here the gain comes after the weights, so that their input is still spikes.
             kept = torch.rand_like(spikes[:, :1], dtype=torch.float32) >= self.dense_dropout
             currents = self.voters(spikes * kept) * (1 / (1 - self.dense_dropout or math.inf))
         else:
@@ -114,11 +123,10 @@ class EESCN(nn.Module):
         return vote(self.voter_neuron(currents))
 
     def _hidden_spikes(self, spikes: Tensor) -> Tensor:
-        fired: Tensor
         if (
             torch.compiler.is_compiling() or torch._C._get_tracing_state()
         ):  # They take no new modules.
-            fired = self.hidden_neuron(self.hidden(self.blocks(spikes).flatten(2)))
+            fired: Tensor = self.hidden_neuron(self.hidden(self.blocks(spikes).flatten(2)))
         else:
             layers = self.blocks, nn.Flatten(2), self.hidden, self.hidden_neuron
             fired = fuse(nn.Sequential(*layers))(spikes)
@@ -194,12 +202,13 @@ class EESCNRecipe(GradientRecipe, EntropyRecipe):
         return network
 
     def inputs(self, scaled: Tensor, channels: Sequence[str]) -> Tensor:
-        rows, columns = zip(*_cells(tuple(channels)).values(), strict=True)
-        frames = scaled.new_zeros(*scaled.shape[:3], *_GRID)
         values = z_score_frames(scaled) if self.scale_frames else scaled
         values = centre_frames(values) if self.centre_frames else values
-        frames[..., list(rows), list(columns)] = self.input_gain * values + self.input_offset
-        return frames
+        if (self.input_gain, self.input_offset) != (1, 0):
+            values = self.input_gain * values + self.input_offset
+        maps = scaled.new_zeros(*scaled.shape[:2], GRID_SIZE**2, scaled.shape[2])
+        maps.index_copy_(2, _cells(tuple(channels), scaled.device), values.mT)
+        return torch.unflatten(maps.mT, 3, _GRID)  # With the bands last in memory.
 
     def scores(self, network: Any, inputs: Tensor) -> Tensor:
         votes: Tensor = network(inputs)

@@ -102,17 +102,17 @@ def _backward(ctx: Any, kept: list[list[Any]], upstream: Tensor) -> list[Tensor 
         del own, currents
         if wanted[n][1]:
             grads[n][1] = products.bias_gradient(each.as_images(grad), weight.dtype)
-        if wanted[n][0] and x.ones is not None and weight.numel() > grad.numel():
-            late.append((n, grad, x, weight))  # It then takes the place of the currents.
-        elif wanted[n][0]:
-            grads[n][0] = each.weight_gradient(grad, x, weight)
-        if not (needs_x or any(map(any, wanted[:n]))):
+        # One that is larger than its factors waits, and then takes the place of the currents.
+        if waits := wanted[n][0] and x.ones is not None and weight.numel() > grad.numel():
+            late.append((n, grad, x, weight))
+        goes_on = needs_x or any(map(any, wanted[:n]))
+        grad, grads[n][0] = each.gradients(grad, x, weight, (goes_on, wanted[n][0] and not waits))
+        if not goes_on:
             break
-        grad = each.input_gradient(grad, weight, passes[n - 1].stage.outputs if n else ctx.shape)
-    grad = grad if needs_x else None
+        grad = grad.view(passes[n - 1].stage.outputs if n else ctx.shape)
     kept.clear()
     for n, *factors in late:
-        grads[n][0] = passes[n].weight_gradient(*factors)
+        grads[n][0] = passes[n].gradients(*factors, (False, True))[1]
     return [grad, *(each for stage in grads for each in stage)]
 
 

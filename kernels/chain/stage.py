@@ -1,13 +1,12 @@
 """One connection with its neurons, as a link of a chain."""
 
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from spiking.kernels import cpu
-from spiking.kernels.connections import events, products, spike_bits
+from spiking.kernels.connections import dense, events, products, spike_bits
 from spiking.kernels.connections.products import Input
 from spiking.kernels.connections.window import Window
 from spiking.kernels.scan import calls
@@ -94,15 +93,19 @@ class Passes:
         cpu.launch(call, currents, self.plan.program)
         return bits, int(ones)
 
-    def input_gradient(self, grad_currents: Tensor, weight: Tensor, shape: Sequence[int]) -> Tensor:
-        """With its channels last, in `shape`."""
-        images, channels, *size = self.stage.inputs
-        new_input = lambda: weight.new_empty(images, *size, channels).movedim(-1, 1)  # noqa: E731
-        grad = products.input_gradient(
-            self.as_images(grad_currents), new_input, weight, self.window, self.backend
-        )
-        return grad.movedim(1, -1).contiguous().view(shape)
+    def gradients(
+        self, grad_currents: Tensor, x: Input, weight: Tensor, wanted: tuple[bool, bool]
+    ) -> tuple[Any, Any]:
+        """The input's, with its channels last, and the weight's. Each is None unless wanted."""
+        given, how = self.as_images(grad_currents), (weight, self.window, self.backend)
+        if self.backend == "cpu":
+            images, channels, *size = self.stage.inputs
 
-    def weight_gradient(self, grad_currents: Tensor, x: Input, weight: Tensor) -> Tensor:
-        grad_y = self.as_images(grad_currents)
-        return products.weight_gradient(grad_y, x, weight, self.window, self.backend)
+            def new_input() -> Tensor:
+                return weight.new_empty(images, *size, channels).movedim(-1, 1)
+
+            grad_weight = products.weight_gradient(given, x, *how) if wanted[1] else None
+            grad_x = products.input_gradient(given, new_input, *how) if wanted[0] else None
+        else:
+            grad_x, grad_weight = dense.gradients(given, x.data, weight, self.window, wanted)
+        return grad_x.movedim(1, -1).contiguous() if wanted[0] else None, grad_weight  # type: ignore[union-attr]

@@ -3,6 +3,9 @@
 They are the specification of the event-driven kernels, and run wherever those do not pay.
 """
 
+from collections.abc import Sequence
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -18,22 +21,22 @@ def forward(x: Tensor, weight: Tensor, bias: Tensor | None, window: Window) -> T
 
 def input_gradient(grad_y: Tensor, like: Tensor, weight: Tensor, window: Window) -> Tensor:
     """`like` has the input's shape and layout. Its values are not read."""
-    if not window.stride:
-        return grad_y @ weight
-    return _convolution_gradient(0, grad_y, like, weight, window)
+    return gradients(grad_y, like, weight, window, (True, False))[0]
 
 
 def weight_gradient(grad_y: Tensor, x: Tensor, weight: Tensor, window: Window) -> Tensor:
-    if not window.stride:
-        return grad_y.T @ x
-    return _convolution_gradient(1, grad_y, x, weight.to(x.dtype), window)
+    return gradients(grad_y, x, weight, window, (False, True))[1]
 
 
-def _convolution_gradient(
-    index: int, grad_y: Tensor, x: Tensor, weight: Tensor, window: Window
-) -> Tensor:
-    wanted = [index == each for each in range(3)]
-    grads: list[Tensor] = torch.ops.aten.convolution_backward(
-        grad_y, x, weight, None, *window[:3], False, [0, 0], window.groups, wanted
-    )
-    return grads[index]
+def gradients(
+    grad_y: Tensor, x: Tensor, weight: Tensor, window: Window, wanted: tuple[bool, bool]
+) -> Sequence[Tensor]:
+    """The input's and the weight's, each None unless it is wanted."""
+    grads: list[Any]
+    if window.stride:
+        geometry = *window[:3], False, [0, 0], window.groups
+        backward = torch.ops.aten.convolution_backward
+        grads = backward(grad_y, x, weight.to(x.dtype), None, *geometry, [*wanted, False])
+    else:
+        grads = [grad_y @ weight if wanted[0] else None, grad_y.T @ x if wanted[1] else None]
+    return grads[:2]

@@ -60,8 +60,18 @@ class FoldedPlan(Plan):
         weight, bias, *running = (each.contiguous() for each in operands[_NEURON:-1])
         neurons = (None, None) if x is None else _neuron_moments(x, self.layout, self.launcher)
         folded, gain = weight.new_empty(4, len(weight)), dropout.gain(self._share)
-        fields: Any = self._channels, *neurons, *running, *tracking, weight, bias, self._eps, gain
-        self.launcher.launch(NormFold(*fields, folded), folded)
+        fields: Any = (
+            self._channels,
+            *neurons,
+            *running,
+            *tracking,
+            weight,
+            bias,
+            self._eps,
+            gain,
+            folded,
+        )
+        self.launcher.launch(NormFold(*fields), folded)
         return [*operands[:_NEURON], *folded.unbind(), operands[-1]]
 
     def _coefficients(self, operands: Any) -> tuple[Coefficient, ...]:
@@ -78,15 +88,13 @@ class FoldedPlan(Plan):
         inputs = self._pose(self._coefficients(operands))
         grad_x = self._backward(x, inputs, checkpoints, grads, totals)
         sums, numbers = scale.new_empty(4, len(scale)), (self._eps, dropout.gain(self._share))
-        fields: Any = self._channels, *totals[_NEURON:-2], scale, variance, *numbers
-        self.launcher.launch(NormSums(*fields, sums), sums)
+        fields: Any = self._channels, *totals[_NEURON:-2], scale, variance, *numbers, sums
+        self.launcher.launch(NormSums(*fields), sums)
         grad_weight, grad_bias, *line = sums.unbind()
         if self.from_batch:
-            coefficients: Any = map(layout.coefficient, (mean, *line))
-            call = NormBackward(
-                layout.extent, layout.sequence(x), *coefficients, layout.sequence(grad_x)
-            )
-            self.launcher.launch(call, x)
+            coefficients = map(layout.coefficient, (mean, *line))
+            fields = layout.extent, layout.sequence(x), *coefficients, layout.sequence(grad_x)
+            self.launcher.launch(NormBackward(*fields), x)
         neuron = self._summed(totals[:_NEURON], operands[:_NEURON])
         return [grad_x, *neuron, grad_weight, grad_bias, None, None, None]
 

@@ -122,7 +122,8 @@ def _output_shape(link: Link, shape: tuple[int, ...]) -> tuple[int, ...] | None:
     shape = (*shape[:2], math.prod(shape[2:])) if link.flattens else shape
     inner = shape[2:-1]
     if isinstance(connection, SpikeConv2d):
-        window, taps = connection._window(), weight.shape[2:]
+        window: Any = connection._window()
+        taps = weight.shape[2:]
         if len(inner) != 2 or not window.fits(inner, taps):
             return None
         inner = tuple(window.output_size(inner, taps))

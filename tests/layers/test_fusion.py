@@ -113,7 +113,7 @@ def test_random_networks():
 
 
 def test_random_networks_on_triton(request):
-    check_random_networks(select(request, "triton-interpreted"), 6, (3, 16), (2, 3))
+    check_random_networks(select(request, "triton-emulated"), 6, (3, 16), (2, 3))
 
 
 def small(width=24, dropout=0.25):

@@ -93,13 +93,13 @@ def test_silence_does_not_hide_a_weight_that_is_no_number():
     assert layer(torch.zeros(1, 4))[0].isnan().tolist() == [False, True, False, False]
 
 
-def test_a_layer_too_large_for_a_block_goes_step_by_step(host_cupy, monkeypatch):
+def test_a_layer_too_large_for_a_block_goes_step_by_step(emulated_cupy, monkeypatch):
     monkeypatch.setattr(recurrent, "LARGEST_RECURRENT", 4)
     inputs = [torch.randn(6, 2, 5) + 1, torch.rand(2, 5), torch.ones(5)]
     found, expected = (
         outputs_and_gradients(Unrolled(layer_of(5, b)), inputs) for b in ("cupy", "reference")
     )
-    assert "scan_backward" in host_cupy.launches[-1]["name"]
+    assert "scan_backward" in emulated_cupy.launches[-1].name
     assert_equal(found[0], expected[0])
     assert_near(found[1], expected[1])
 

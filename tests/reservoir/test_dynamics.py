@@ -13,7 +13,7 @@ from spiking.kernels import calls, cpu
 from spiking.kernels.gpu import cuda_source, cupy_launcher
 
 pytestmark = pytest.mark.filterwarnings("ignore:The reservoir is")
-KERNELS = [*INSTRUCTION_SETS, "cupy-host", pytest.param("cupy-gpu", marks=pytest.mark.gpu)]
+KERNELS = [*INSTRUCTION_SETS, "cupy-emulated", pytest.param("cupy-gpu", marks=pytest.mark.gpu)]
 
 
 def wired(links, backend, **constants):
@@ -120,6 +120,6 @@ def test_nvrtc_compiles_both_kernels(target, monkeypatch):
     monkeypatch.setattr(cpu, "launch", lambda *arguments: launches.append(arguments))
     for run in (cube, cube.learn):
         run(at_steps(3, [0], []))
-        source, name, *_ = cupy_launcher.plan(*launches[-1])
+        source, name, *_ = cupy_launcher.plan(*launches[-1][:2], None, None)
         code = compile_kernel(source, cuda_source.OPTIONS, name, target)
         assert (code["spilled"], code["argument_bytes"]) == (0, len(calls.pack(launches[-1][0])))

@@ -3,24 +3,27 @@
 import os
 import sys
 from dataclasses import replace
-from types import SimpleNamespace
+from importlib.util import find_spec
 
 import pytest
 import torch
-from host_cupy import HostCupy
+from emulation import driver
 from mirroring import mirrored
 
 from spiking.kernels import backends, cpu
-from spiking.kernels.gpu import cupy_launcher, geometry
+from spiking.kernels.gpu import geometry
 from spiking.kernels.launchers import LAUNCHERS
 from spiking.kernels.scan import run
 
 if not torch.cuda.is_available():
-    os.environ["TRITON_INTERPRET"] = "1"
+    os.environ.setdefault("TRITON_INTERPRET", "1")  # With 0 it compiles, which takes far longer.
+EMULATES_CUPY = sys.platform == "linux" and find_spec("cupy") and not torch.cuda.is_available()
+if EMULATES_CUPY:
+    driver.replace_cupys_runtime()
 
 # With no extension the tests of `cpu` fail, with the reason, rather than vanish.
 INSTRUCTION_SETS = [f"cpu-{name}" for name in cpu.instruction_sets or ["missing"]]
-EMULATED = ["triton-interpreted", "cupy-host"]
+EMULATED = ["triton-emulated", "cupy-emulated"]
 ON_GPU = [pytest.param(f"{name}-gpu", marks=pytest.mark.gpu) for name in ("triton", "cupy")]
 FUSED = [*INSTRUCTION_SETS, *EMULATED, *ON_GPU]
 GPU = torch.device("cuda", 0)
@@ -37,10 +40,13 @@ def select(request, name):
     if backend == "cpu":
         monkeypatch.setattr(cpu, "instruction_set", how)
         request.getfixturevalue("set_threads")(2)
-    elif how == "interpreted":
+    elif name == "triton-emulated":
         pytest.importorskip("triton")
         if os.environ.get("TRITON_INTERPRET") != "1":
-            pytest.skip("Triton runs on the GPU here, not in its interpreter")
+            if torch.cuda.is_available():
+                pytest.skip("Triton runs on the GPU here")
+            driver.under_triton(monkeypatch)
+            return backend
         from triton.runtime.interpreter import InterpretedFunction
         from triton.runtime.interpreter import interpreter_builder as builder
 
@@ -54,8 +60,8 @@ def select(request, name):
             return self.rewrite()(*args, **kwargs) if ours else call(self, *args, **kwargs)
 
         monkeypatch.setattr(InterpretedFunction, "__call__", call_patched)
-    elif how == "host":
-        request.getfixturevalue("host_cupy")
+    elif name == "cupy-emulated":
+        request.getfixturevalue("emulated_cupy")
     elif how == "gpu":
         _require_on_gpu(backend)
         launcher = LAUNCHERS[backend]
@@ -93,19 +99,12 @@ def on_gpu(request):
     return request.param
 
 
-@pytest.fixture(scope="session")
-def _host_cupy(tmp_path_factory):
-    if sys.platform != "linux":
-        pytest.skip("the stand-in for CuPy is built on Linux only")
-    return HostCupy(tmp_path_factory.mktemp("host-kernels"))
-
-
 @pytest.fixture
-def host_cupy(_host_cupy, monkeypatch):
-    monkeypatch.setattr(cupy_launcher, "_cupy", lambda: _host_cupy)
-    monkeypatch.setattr(cupy_launcher, "obstacle", lambda device: None)
-    monkeypatch.setattr(cupy_launcher, "current_stream", lambda _: SimpleNamespace(cuda_stream=7))
-    return _host_cupy
+def emulated_cupy(monkeypatch):
+    """The driver under the real CuPy."""
+    if not EMULATES_CUPY:
+        pytest.skip("CuPy is emulated only on Linux, where it is installed and there is no GPU")
+    return driver.under_cupy(monkeypatch)
 
 
 @pytest.fixture

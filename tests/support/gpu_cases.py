@@ -1,15 +1,17 @@
 """Uses of the layers that reach each kind of GPU launch, and what to look for in compiled code."""
 
+import copy
 import re
 from unittest import mock
 
 import torch
+from comparing import assert_equal, assert_near, outputs_and_gradients
 from neurons import Adaptive, EveryFunction
 
 import spiking
 from spiking import functional, surrogate
-from spiking.kernels import cpu
-from spiking.kernels.gpu import geometry
+from spiking.kernels import backends, cpu
+from spiking.kernels.gpu import geometry, tuning
 from spiking.kernels.scan import run
 from spiking.layers.batch_norm import NormalisedLIF
 
@@ -22,6 +24,13 @@ def _every_option(x):
     return functional.lif(x, v, tau=tau, return_membrane=True, **options)
 
 
+def _chain():
+    first = spiking.SpikeLinear(12, 20), NormalisedLIF(20, 0.25, learn_tau=True)
+    second = spiking.SpikeLinear(20, 5), spiking.LIF(v_threshold=0.1, learn_tau=True)
+    return spiking.fuse(torch.nn.Sequential(*first, *second))
+
+
+torch.manual_seed(0)
 CASES = {
     "lif": (spiking.LIF(), WIDE),
     "learned lif": (
@@ -32,6 +41,7 @@ CASES = {
     "narrow if": (spiking.IF(surrogate=surrogate.Triangle()), NARROW),
     "narrow lif": (spiking.LIF(3.0, surrogate=surrogate.FastSigmoid()), NARROW),
     "normalised lif": (NormalisedLIF(1024, 0.25, learn_tau=True), WIDE),
+    "chain": (_chain(), (18, 9, 12)),
     "iir": (spiking.IIRSynapse(), WIDE),
     "learned iir": (spiking.IIRSynapse(learnable=True), WIDE),
     "long iir": (spiking.IIRSynapse(), LONG),
@@ -59,7 +69,34 @@ def captured_calls(case, dtype):
         outputs = layer(torch.zeros(shape, dtype=dtype, requires_grad=True))
         outputs = [outputs] if torch.is_tensor(outputs) else outputs
         torch.autograd.backward(outputs, [torch.ones_like(output) for output in outputs])
-    return [call.args for call in launch.call_args_list]
+    return [(*call.args, None)[:3] for call in launch.call_args_list]
+
+
+def assert_agrees(backend, case, dtype, choices):
+    """With the reference; and with itself bit for bit, in so many of each launch's geometries."""
+    layer, shape = case
+    x = (torch.randn(shape, generator=torch.Generator().manual_seed(0)) + 0.5).to(dtype)
+
+    def outcome(backend, place):
+        own = copy.deepcopy(layer)
+        if isinstance(own, torch.nn.Module):
+            own.to(torch.promote_types(dtype, torch.float32))
+        with (
+            mock.patch.object(backends, "resolve", return_value=backend),
+            mock.patch.object(run, "_plans", {}),
+            tuning.forced(place),
+        ):
+            torch.manual_seed(0)
+            outputs, gradients = outputs_and_gradients(own, [x])
+        return [*outputs, *gradients, *(own.buffers() if own is not layer else ())]
+
+    # The reference cannot normalise short floats with full-precision weights.
+    short = isinstance(layer, NormalisedLIF) and dtype.itemsize < 4
+    first = outcome(backend, 0)
+    assert first[0].any()
+    assert_near(first, outcome("cpu" if short else "reference", 0), dtype)
+    for place in range(1, choices):
+        assert_equal(outcome(backend, place), first)
 
 
 def describe_ptx(ptx):

@@ -1,6 +1,7 @@
-"""Compiles Triton kernels for GPUs that are not there, with the real launcher's arguments.
+"""Has the real Triton compile and launch cases for a GPU that is not there, and prints JSON.
 
-Run as a script, since the tests' own process has Triton's interpreter switched on. Prints JSON.
+NVIDIA's code also runs, and must agree with the reference. It is a script, since the tests' own
+process has Triton's interpreter switched on.
 """
 
 import json
@@ -8,21 +9,23 @@ import re
 import subprocess
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 
+import pytest
 import torch
 import triton
-from gpu_cases import CASES, captured_calls, describe_ptx
+from emulation import driver
+from gpu_cases import CASES, assert_agrees, captured_calls, describe_ptx
 from triton.backends.compiler import GPUTarget
 
-from spiking.kernels.gpu import triton_launcher
+from spiking.kernels.gpu import geometry, triton_launcher
 
 
-def pretend(name):
-    """Has Triton's own JIT specialise the arguments and call `triton.compile` for this target."""
-    amd = name.startswith("gfx")
-    target = GPUTarget("hip", name, 64) if amd else GPUTarget("cuda", int(name[3:]), 32)
+def pretend_amd(name):
+    target = GPUTarget("hip", name, 64)
     triton.runtime.driver.set_active(
         SimpleNamespace(
             get_current_target=lambda: target,
@@ -30,7 +33,16 @@ def pretend(name):
             get_current_stream=lambda device: 0,
         )
     )
-    torch.version.hip = "6" if amd else None
+    torch.version.hip = "6"
+
+
+def launches_of(case, dtype, choices):
+    """The arguments of each `plan`."""
+    if torch.version.hip:
+        return [(*each, geometry.choices_for(*each)[0]) for each in captured_calls(case, dtype)]
+    with mock.patch.object(triton_launcher, "plan", wraps=triton_launcher.plan) as plan:
+        assert_agrees("triton", case, dtype, choices)
+    return [call.args for call in plan.call_args_list]
 
 
 def describe(kernel):
@@ -55,12 +67,17 @@ def describe(kernel):
 
 
 if __name__ == "__main__":
-    target, *cases = sys.argv[1:]
-    pretend(target)
+    warnings.simplefilter("ignore")
+    target, choices, *cases = sys.argv[1:]
+    if target.startswith("gfx"):
+        pretend_amd(target)
+    else:
+        driver.under_triton(pytest.MonkeyPatch(), int(target.removeprefix("sm_")))
     found = {}
     for case in cases:
         name, dtype = case.split(":")
-        for launch in captured_calls(CASES[name], getattr(torch, dtype)):
+        for launch in launches_of(CASES[name], getattr(torch, dtype), int(choices)):
             kernel, grid, arguments = triton_launcher.plan(*launch)
-            found[f"{case}:{kernel.__name__}"] = describe(kernel.warmup(grid=grid, **arguments))
+            code = describe(kernel.warmup(grid=grid, **arguments))
+            found[f"{case}:{kernel.__name__}:{launch[-1].lanes}"] = code
     print(json.dumps(found))

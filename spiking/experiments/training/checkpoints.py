@@ -54,10 +54,14 @@ def decode(content: bytes) -> dict[str, Any]:
 
 def seed(number: int, device: str) -> None:
     """The generators of the CPU and of this device, and no other GPU's."""
-    devices = dict.fromkeys([torch.device("cpu"), torch.device(device)])
-    set_random_state(
-        [torch.Generator(each).manual_seed(number).get_state() for each in devices], device
-    )
+    torch.default_generator.manual_seed(number)
+    own = torch.device(device)
+    if own.type in ("cuda", "xpu"):
+        state = torch.Generator(own).manual_seed(number).get_state()
+        torch.get_device_module(own).set_rng_state(state, own)
+    elif own.type != "cpu":  # Not every kind can make a generator.
+        module = torch.get_device_module(own)
+        (getattr(module, "manual_seed", None) or module.manual_seed_all)(number)
 
 
 def random_state(device: str) -> list[Tensor]:

@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+import operator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -12,6 +13,7 @@ from torch.optim import lr_scheduler
 from spiking.models.common.recipe import GradientRecipe
 
 _NORM_BATCHES = 32  # Enough for the statistics that validation needs.
+_SURELY_FITS = 2**29  # Bytes, on a device that does not tell its free memory.
 
 
 class DivergedError(ArithmeticError):
@@ -21,6 +23,11 @@ class DivergedError(ArithmeticError):
 class Examples(NamedTuple):
     scaled: Tensor
     labels: Tensor
+
+    def near(self, device: torch.device) -> "Examples":
+        """On the device, if that leaves room for a shuffled copy and for training."""
+        room = torch.cuda.mem_get_info(device)[0] // 5 if device.type == "cuda" else _SURELY_FITS
+        return self if self.scaled.nbytes > room else Examples(*(each.to(device) for each in self))
 
 
 class Descent:
@@ -33,8 +40,9 @@ class Descent:
         validation: Examples | None,
     ) -> None:
         self._network, self._recipe, self._channels = network, recipe, channels
-        self._train, self._validation = train, validation
         self._device = next(network.parameters()).device
+        self._train = train.near(self._device)
+        self._validation = validation and validation.near(self._device)
         self._optimizer = _optimizer(network, recipe)
         self._schedule = _schedule(self._optimizer, recipe)
         self._scaler = torch.GradScaler(self._device.type, enabled=recipe.precision == "float16")
@@ -60,7 +68,7 @@ class Descent:
     def run_epoch(self, on_progress: Callable[[float], None]) -> None:
         """`on_progress` gets the share of all the epochs that is done."""
         network, recipe, segments = self._network.train(), self._recipe, len(self._train.labels)
-        total, seen = torch.zeros((), device=self._device), 0
+        losses, sizes, seen = [], [], 0
         dtype = getattr(torch, recipe.precision)
         for inputs, targets in self._batches(self._train):
             with torch.autocast(self._device.type, dtype, enabled=dtype != torch.float32):
@@ -69,16 +77,20 @@ class Descent:
             self._scaler.step(self._optimizer)
             self._scaler.update()
             self._optimizer.zero_grad()
-            total += loss.detach() * len(targets)
+            losses.append(loss.detach())
+            sizes.append(len(targets))
             seen += len(targets)
             on_progress(self.done + seen / segments / recipe.epochs)
         self._schedule.step()
-        self.losses.append(total.item() / segments)
+        self.losses.append(
+            math.fsum(map(operator.mul, torch.stack(losses).tolist(), sizes)) / segments
+        )
         if self._validation is not None:
             self._validate(self._validation)
         # A NaN membrane never fires, so the loss may stay finite: look at the weights too.
         finite = all(map(math.isfinite, self.losses[-1:] + self.validation_losses[-1:]))
-        if not finite or not all(each.isfinite().all() for each in network.state_dict().values()):
+        stored = network.state_dict().values()
+        if not finite or not torch.stack([each.isfinite().all() for each in stored]).all():
             raise DivergedError(
                 f"Training diverged in epoch {len(self.losses)}. Try a lower --set"
                 " learning_rate=VALUE."
@@ -107,9 +119,14 @@ class Descent:
         network.train()
 
     def _batches(self, examples: Examples) -> Iterator[tuple[Tensor, Tensor]]:
-        for batch in torch.randperm(len(examples.labels)).split(self._recipe.batch_size):
-            scaled, labels = (each[batch].to(self._device) for each in examples)
-            yield self._recipe.inputs(scaled, self._channels), labels
+        order, size = torch.randperm(len(examples.labels)), self._recipe.batch_size
+        order = _sent(order, examples.scaled.device)
+        labels = _sent(examples.labels[order], self._device)
+        batches: Iterable[Tensor] = (examples.scaled[batch] for batch in order.split(size))
+        if not examples.scaled.is_cpu:  # One launch for the epoch, in place of one for each step.
+            batches = examples.scaled[order].split(size)
+        for scaled, own in zip(batches, labels.split(size), strict=True):
+            yield self._recipe.inputs(_sent(scaled, self._device), self._channels), own
 
     def state_dict(self) -> dict[str, Any]:
         parts = {name: part.state_dict() for name, part in self._parts().items()}
@@ -127,6 +144,13 @@ class Descent:
             "schedule": self._schedule,
             "scaler": self._scaler,
         }
+
+
+def _sent(tensor: Tensor, device: torch.device) -> Tensor:
+    """Without waiting for the device, which CUDA allows only from pinned memory."""
+    if tensor.is_cpu and device.type == "cuda":
+        tensor = tensor.pin_memory()
+    return tensor.to(device, non_blocking=True)
 
 
 def _optimizer(network: nn.Module, recipe: GradientRecipe) -> optim.Optimizer:

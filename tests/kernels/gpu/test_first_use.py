@@ -22,8 +22,8 @@ pytestmark = pytest.mark.usefixtures("first_use")
 
 @pytest.fixture
 def as_on_a_gpu(request, monkeypatch):
-    select(request, "triton-interpreted")
-    select(request, "cupy-host")
+    select(request, "triton-emulated")
+    select(request, "cupy-emulated")
     monkeypatch.setitem(backends.TRIED_BY_AUTO, "cpu", backends.TRIED_BY_AUTO["cuda"])
 
 
@@ -67,10 +67,21 @@ def test_a_mismatch_moves_on_with_one_warning_and_only_for_that_dtype(as_on_a_gp
     ],
     ids=["wide", "learning", "over time", "own neuron"],
 )
-def test_each_kind_of_launch_is_checked(host_cupy, monkeypatch, layer, launch):
+def test_each_kind_of_launch_is_checked(emulated_cupy, monkeypatch, layer, launch):
     spoil_gradients(monkeypatch, "cupy", torch.float32, launch)
     with pytest.raises(RuntimeError, match="differs from the reference"):
         layer(backend="cupy")(torch.ones(2, 3))
+
+
+@pytest.mark.parametrize("lanes", [1, 2, 4])
+def test_each_geometry_that_tuning_may_choose_is_checked(emulated_cupy, monkeypatch, lanes):
+    def wide_with_these_lanes(call):
+        wide = call.inputs.extent.width > 100
+        return wide and f"IirStepEfLi{lanes}E" in emulated_cupy.launches[-1].name
+
+    spoil_gradients(monkeypatch, "cupy", torch.float32, wide_with_these_lanes)
+    with pytest.raises(RuntimeError, match="differs from the reference"):
+        spiking.IIRSynapse(backend="cupy")(torch.ones(2, 3))
 
 
 def test_two_compile_errors_end_at_the_reference_with_both_causes(as_on_a_gpu, monkeypatch):
@@ -96,12 +107,12 @@ def test_the_check_leaves_the_random_state_alone(gpu_backend):
     ],
     ids=["inference", "autocast", "fake tensors", "default device"],
 )
-def test_the_check_passes_whatever_mode_the_caller_is_in(host_cupy, mode):
+def test_the_check_passes_whatever_mode_the_caller_is_in(emulated_cupy, mode):
     with mode():
         assert choice("cupy") == ("cupy", [])
 
 
-def test_the_first_use_may_be_inside_a_checkpoint_or_a_compiled_graph(host_cupy):
+def test_the_first_use_may_be_inside_a_checkpoint_or_a_compiled_graph(emulated_cupy):
     torch.compiler.reset()
     neuron, x = spiking.LIF(backend="cupy"), [torch.randn(20, 3)]
     synapse = torch.compile(spiking.IIRSynapse(backend="cupy"), fullgraph=True, backend="aot_eager")

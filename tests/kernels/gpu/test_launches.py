@@ -3,6 +3,7 @@ from unittest import mock
 import pytest
 import torch
 from comparing import assert_equal, outputs_and_gradients, randn
+from emulation.driver import STREAM
 from gpu_cases import captured_calls
 from mirroring import mirrored
 
@@ -23,7 +24,7 @@ from spiking.kernels.gpu import cupy_launcher, geometry, triton_launcher
 def test_launch_sizes_on_a_gpu_of_128_multiprocessors(monkeypatch, layer, shape, expected, blocks):
     monkeypatch.setattr(geometry, "_multiprocessors", lambda device: 128)
     call, x, program = captured_calls((layer, shape), torch.float16)[0]
-    chosen = geometry.choose(program.traits, call.inputs.extent, x, call.inputs.interval, None)
+    chosen = geometry.choices_for(call, x, program)[0]
     assert (chosen, chosen.blocks(call.inputs.extent)) == (expected, blocks)
 
 
@@ -37,24 +38,30 @@ def test_launch_sizes_on_a_gpu_of_128_multiprocessors(monkeypatch, layer, shape,
     ],
     ids=["aligned", "odd address", "odd stride", "odd width"],
 )
-def test_cuda_loads_vectors_only_where_they_are_aligned(host_cupy, columns, row, lanes):
+def test_cuda_loads_vectors_only_where_they_are_aligned(emulated_cupy, columns, row, lanes):
     x = torch.randn(3, row).add_(1)[:, columns]
     assert_equal(spiking.LIF(backend="cupy")(x), spiking.LIF(backend="reference")(x))
-    assert host_cupy.launches[-1]["name"].count(f"LifStep, float, {lanes},") == 1
+    assert emulated_cupy.launches[-1].name.count(f"LifStepEfLi{lanes}E") == 1
 
 
-def test_cupy_launches_once_a_pass_inside_the_tensors_device_and_torchs_stream(host_cupy):
+def test_cupy_launches_once_a_pass_on_torchs_stream(emulated_cupy):
     layer = spiking.LIF(learn_tau=True, backend="cupy")
     layer(torch.ones(2))
-    host_cupy.launches.clear()
+    emulated_cupy.launches.clear()
     layer(torch.ones(40, 3)).sum().backward()
-    assert [(each["device"], each["stream"]) for each in host_cupy.launches] == [(None, (0, 7))] * 2
+    assert [each.stream for each in emulated_cupy.launches] == [STREAM] * 2
 
 
-def test_the_real_cupy_accepts_what_the_launcher_gives_it():
-    cupy = pytest.importorskip("cupy")
-    assert cupy_launcher.obstacle(torch.device("cuda", 0)) is None or torch.version.hip
-    assert cupy.cuda.Stream.from_external(cupy_launcher._ForeignStream(7)).ptr == 7
+def test_cupy_launches_inside_the_tensors_device(emulated_cupy, monkeypatch):
+    events, x = mock.MagicMock(), mock.Mock(device=torch.device("cuda", 1))
+    monkeypatch.setattr(cupy_launcher._cupy().cuda, "Device", events.device)
+    monkeypatch.setattr(cupy_launcher, "_kernel", events.kernel)
+    monkeypatch.setattr(cupy_launcher, "plan", lambda *_: ("source", "name", 1, (1, 1)))
+    cupy_launcher.launch((1,), x)
+    assert events.mock_calls[0] == mock.call.device(1)
+    assert [name for name, _, _ in events.mock_calls[1:]] == [
+        *("device().__enter__", "kernel", "kernel()", "device().__exit__")
+    ]
 
 
 def test_triton_launches_inside_the_tensors_device():

@@ -1,0 +1,91 @@
+"""Trains models on the emulated device, in a process of their own, and prints JSON."""
+
+import json
+import sys
+import warnings
+
+import numpy as np
+from emulation import device
+from torch.optim import optimizer
+
+from spiking.datasets import Trial
+from spiking.experiments.data.segments import tabulate
+from spiking.experiments.settings import Settings, make_recipe
+from spiking.experiments.storage import weights
+from spiking.experiments.training import trained_model
+from spiking.experiments.training.trainer import Training
+from spiking.kernels import backends, cpu
+from spiking.kernels.gpu import triton_launcher
+from spiking.kernels.scan import autograd
+
+
+def study(line, backend):
+    model, *assignments = line.split()
+    rng, channels = np.random.default_rng(0), ("F3", "F4", "O1", "O2")
+    shared = {"session": "1", "channels": channels, "sfreq": 128}
+    trials = [
+        Trial(
+            subject=person,
+            index=n,
+            label=label,
+            signal=20 * rng.normal(size=(4, 1024)),
+            source=person + label,
+            **shared,
+        )
+        for person in "123"
+        for n, label in enumerate("ab")
+    ]
+    recipe = make_recipe(model, assignments, None, None)
+    settings = Settings(model=model, recipe=recipe, device=str(device.DEVICE), backend=backend)
+    return tabulate(trials, recipe), settings
+
+
+def whole_run(line):
+    """It stops after each epoch, goes on from the checkpoint, is tested, and is stored."""
+    table, settings = study(line, "auto")
+    training = Training(table, settings, 1)
+    while not training.advance(0):
+        training = Training(table, settings, 1, training.checkpoint())
+    model = training.model
+    predictions = trained_model.examine(model, table)[0]
+    if settings.recipe.spikes:
+        trained_model.layer_activity(model, table)
+    if settings.recipe.has_pictures:
+        list(settings.recipe.pictures(model.network, table.inputs))
+    weights.encode(model)
+    devices = {str(each.device) for each in model.network.state_dict().values()}
+    return {"devices": sorted(devices), "predicted": len(predictions) == len(table.rows)}
+
+
+def one_step(line):
+    """The events of the second step on Triton's path, with the CPU's kernels in Triton's place."""
+
+    def launch(call, x, program=None):
+        device.events.append(("operation", type(call).__name__))
+        cpu.launch(device.on_host(call), x, program)
+
+    triton_launcher.launch, triton_launcher.obstacle = launch, lambda device: None
+    triton_launcher.checkpoint_interval = cpu.checkpoint_interval
+    backends._CHECKED_ON_FIRST_USE = ()
+    # A real GPU's tensors are plain, and no mode watches them.
+    autograd._PLAIN, autograd._modes = (*autograd._PLAIN, device.DeviceTensor), lambda: 0
+    marks, steps = [], []
+
+    def forget_the_optimisers(*_):
+        del device.events[marks.pop() :]
+
+    def end_step(_):
+        steps.append(device.events[:])
+        device.events.clear()
+
+    optimizer.register_optimizer_step_pre_hook(lambda *_: marks.append(len(device.events)))
+    optimizer.register_optimizer_step_post_hook(forget_the_optimisers)
+    Training(*study(line, "triton"), 1).advance(0, end_step)
+    return steps[1]
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    task, *lines = sys.argv[1:]
+    with device.Present():
+        print(json.dumps([globals()[task](line) for line in lines]))
