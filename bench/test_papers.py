@@ -1,6 +1,7 @@
 """Fractal-SNN and the converted network, against their twins of naive loops."""
 
 import copy
+from types import MethodType
 
 import loops
 import pytest
@@ -8,7 +9,7 @@ import torch
 from contest import OURS, race
 from torch import nn
 
-from spiking import IIRSynapse, Soma
+from spiking import IIRSynapse, Soma, SpikeLinear
 from spiking.conversion import convert, fold_batch_norm
 from spiking.models import CQNet, FractalSNN
 from spiking.models.fractal_block import Fractal
@@ -22,11 +23,23 @@ class Loop(nn.Module):
         self.forward = function
 
 
+def torchs_attention(layer, x):
+    _, heads, size, _ = layer.projections.shape
+    parts = torch.einsum("behi,phoi->pbheo", x.unflatten(2, (heads, size)), layer.projections)
+    tokens = parts.reshape(3, len(x), heads * x.shape[1], size, 1)
+    mixed = nn.functional.scaled_dot_product_attention(*tokens, scale=size**-0.5)
+    return layer.output(mixed.reshape(parts.shape[1:]).transpose(1, 2).flatten(2))
+
+
 def with_loops(network, filter_sums):
     twin, functions = copy.deepcopy(network), {IIRSynapse: loops.iir, Soma: loops.soma}
+    if isinstance(twin, FractalSNN):
+        twin.attention.forward = MethodType(torchs_attention, twin.attention)
     for parent in list(twin.modules()):
         if isinstance(parent, Fractal):
             parent.same_axons = filter_sums
+        if isinstance(parent, SpikeLinear):
+            parent.__class__ = nn.Linear
         for name, layer in parent.named_children():
             if type(layer) in functions:
                 setattr(parent, name, Loop(functions[type(layer)]))

@@ -4,6 +4,7 @@ efficient": a clamped and quantised CNN, which is tested as the spiking network 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Any, ClassVar
 
@@ -31,7 +32,8 @@ class CQNet(nn.Module):
     """`[B, 1, rows, columns]` in 0..1 in, and logits out. `spiking()` converts it.
 
     `widths` has the maps of three convolutions, or more for the deep form. Activations are rounded
-    to `levels`, or with 0 only clamped.
+    to `levels`, or with 0 only clamped. With `half_charged` they are rounded to the nearest, as
+    neurons that start half charged round them.
     """
 
     def __init__(
@@ -46,18 +48,19 @@ class CQNet(nn.Module):
         round_up: bool = False,
         dropout: float = 0.1,
         backend: str = "auto",
+        half_charged: bool = False,
     ) -> None:
         super().__init__()
         checks.require(len(widths) >= 3, "widths", "have three numbers or more", widths)
         maps = [1, *(checks.count("widths", width) for width in widths)]
         self.shape = 1, checks.count("rows", rows), checks.count("columns", columns)
-        self.backend, self.encoder = backend, ClampQuantize(levels)
+        self.backend, self.encoder = backend, ClampQuantize(levels, nearest=half_charged)
+        activation = partial(ClampQuantize, levels, round_up=round_up, nearest=half_charged)
         self.layers = nn.Sequential()
         for place, sizes in enumerate(pairwise(maps)):
             # After the third, too little of the map is left for another 5x5 kernel.
             conv = nn.Conv2d(*sizes, 5) if place < 3 else nn.Conv2d(*sizes, 3, padding=1)
-            activation = ClampQuantize(levels, round_up=round_up)
-            self.layers.extend([conv, nn.BatchNorm2d(sizes[1]), activation])
+            self.layers.extend([conv, nn.BatchNorm2d(sizes[1]), activation()])
             if place in (1, 2):
                 self.layers.append(nn.AvgPool2d(2))
         cells = math.prod((_side(size) - _SMALLEST_SIDE) // _POOLED + 1 for size in (rows, columns))
@@ -66,7 +69,7 @@ class CQNet(nn.Module):
                 nn.Dropout(dropout),
                 nn.Flatten(),
                 nn.Linear(maps[-1] * cells, checks.count("hidden", hidden)),
-                ClampQuantize(levels, round_up=round_up),
+                activation(),
                 nn.Linear(hidden, checks.count("n_classes", n_classes)),
             ]
         )
@@ -85,7 +88,7 @@ class CQNet(nn.Module):
 
     def spiking(self, steps: int = 80) -> ConvertedNetwork:
         """It takes `padded(x)`."""
-        return convert(self.layers, steps, backend=self.backend)
+        return convert(self.layers, steps, half_charged=self.encoder.nearest, backend=self.backend)
 
 
 def _preset(dataset: str, target: str | None, **settings: Any) -> Preset:
@@ -129,6 +132,7 @@ class CQRecipe(GradientRecipe):
     hidden: int = 128
     levels: int = at_least(0, 800)
     round_up: bool = False
+    half_charged: bool = False
     dropout: float = 0.1
     steps: int = 800
     pretrain: str = ""

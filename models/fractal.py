@@ -10,9 +10,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from spiking import IIRSynapse, Soma, checks
+from spiking import IIRSynapse, Soma, SpikeLinear, checks
 from spiking.datasets.signals import spectra
 from spiking.encoders import TemporalContrast
+from spiking.functional import scalar_attention
 from spiking.models import fractal_block
 from spiking.models.common import segmentations
 from spiking.models.common.options import Preset, at_least, for_faced, one_of
@@ -34,24 +35,28 @@ _DEEPEST = 12  # It has 2,047 somas.
 class _Attention(nn.Module):
     """Equations 1 and 2 on `[batch, electrodes, features]`. All electrodes share the weights."""
 
-    def __init__(self, features: int, heads: int, over: str) -> None:
+    backend = "auto"  # For a pickle that has none.
+
+    def __init__(self, features: int, heads: int, over: str, backend: str) -> None:
         super().__init__()
         rule = f"divide the {features} features of an electrode"
         checks.require(features % heads == 0, "heads", rule, heads)
-        size, self.over = features // heads, over
+        size, self.over, self.backend = features // heads, over, backend
         self.projections = nn.Parameter(torch.empty(3, heads, size, size))
         nn.init.uniform_(self.projections, -(size**-0.5), size**-0.5)
         self.output = nn.Linear(features, features, bias=False)
 
     def forward(self, x: Tensor) -> Tensor:
         _, heads, size, _ = self.projections.shape
-        parts = torch.einsum("behi,phoi->pbheo", x.unflatten(2, (heads, size)), self.projections)
-        shape = parts.shape[1:]
+        by_head = x.reshape(-1, heads, size).transpose(0, 1)
+        parts = by_head @ self.projections.transpose(0, 1).flatten(1, 2).mT
+        parts = parts.view(heads, *x.shape[:2], 3, size)
         if self.over == "features":  # Each feature is a token of one number.
-            parts = parts.reshape(3, len(x), heads * x.shape[1], size, 1)
-        query, key, value = parts
-        mixed = functional.scaled_dot_product_attention(query, key, value, scale=size**-0.5)
-        attended: Tensor = self.output(mixed.reshape(shape).transpose(1, 2).flatten(2))
+            mixed = scalar_attention(parts, scale=size**-0.5, backend=self.backend)
+        else:
+            query, key, value = parts.unbind(3)
+            mixed = functional.scaled_dot_product_attention(query, key, value, scale=size**-0.5)
+        attended: Tensor = self.output(mixed.movedim(0, 2).flatten(2))
         return attended
 
 
@@ -102,9 +107,10 @@ class FractalSNN(nn.Module):
             slow, fast = (torch.full((n_features,), float(tau)) for tau in (tau_m, tau_s))
             return IIRSynapse(slow, fast, learnable=True, backend=backend)
 
-        def soma(neurons: int = n_features) -> nn.Module:
+        def soma(neurons: int = n_features, on_spikes: bool = False) -> nn.Module:
             neuron = Soma(tau_r, v_threshold, reset_size, backend=backend)
-            return nn.Sequential(nn.Linear(n_features, neurons, bias=False), neuron)
+            linear: Any = partial(SpikeLinear, backend=backend) if on_spikes else nn.Linear
+            return nn.Sequential(linear(n_features, neurons, bias=False), neuron)
 
         join = partial(DropPath, path_dropout, drop_path)
         blocks: dict[str, fractal_block.Maker] = {
@@ -117,11 +123,11 @@ class FractalSNN(nn.Module):
             "bilstm": partial(fractal_block.Memory, n_features, bidirectional=True),
         }
         attends = checks.count("heads", heads, 0)
-        self.attention = _Attention(n_features, heads, attention) if attends else nn.Identity()
+        self.attention = _Attention(n_features, heads, attention, backend) if attends else nn.Identity()
         self.block = blocks[checks.choice("block", block, _BLOCKS)]()
         self.head = nn.Sequential(
             soma(hidden),
-            nn.Linear(hidden, 2 * hidden),
+            SpikeLinear(hidden, 2 * hidden, backend=backend),
             nn.LeakyReLU(),
             nn.Linear(2 * hidden, n_classes),
         )

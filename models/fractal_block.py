@@ -4,14 +4,15 @@ Each takes `[steps, batch, features]` and returns that shape.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from spiking import checks
+from spiking import SpikeLinear, checks
 
 DROP_PATHS = ("inverted", "plain", "none")
-Maker = Callable[[], nn.Module]
+Maker = Callable[..., nn.Module]
 
 
 class DropPath(nn.Module):
@@ -35,14 +36,18 @@ class DropPath(nn.Module):
 class Fractal(nn.Module):
     """F_depth = F_(depth - 1), a soma and another F_(depth - 1), summed with one axon.
 
-    With `same_axons` they are all one linear filter, so a sum is filtered in place of its terms.
+    With `same_axons` they are all one linear filter. So a sum is filtered in place of its terms,
+    and spikes meet a soma's weights before their axon, while they are still events.
     """
 
-    def __init__(self, depth: int, axon: Maker, soma: Maker, join: Maker, same_axons: bool) -> None:
+    def __init__(
+        self, depth: int, axon: Maker, soma: Maker, join: Maker, same_axons: bool, on_spikes: bool
+    ) -> None:
         super().__init__()
         self.same_axons = same_axons
-        first, second = (fractal(depth - 1, axon, soma, join, same_axons) for _ in range(2))
-        self.long, self.short, self.join = nn.Sequential(first, soma(), second), axon(), join()
+        first, second = (fractal(depth - 1, axon, soma, join, same_axons, s) for s in (on_spikes, True))
+        own = soma(on_spikes=on_spikes and same_axons and depth == 2)
+        self.long, self.short, self.join = nn.Sequential(first, own, second), axon(), join()
 
     def forward(self, x: Tensor) -> Tensor:
         y: Tensor = (
@@ -53,15 +58,19 @@ class Fractal(nn.Module):
         return y
 
     def _unfiltered(self, x: Tensor) -> Tensor:
-        first, soma, second = self.long
-        spikes = soma(first(x))
+        parts: Any = self.long
+        first, (weights, neurons), second = parts
+        early = isinstance(weights, SpikeLinear)
+        spikes = neurons(first(weights(x)) if early else weights(first(x)))
         long = second._unfiltered(spikes) if isinstance(second, Fractal) else spikes
         joined: Tensor = self.join(long, x)
         return joined
 
 
-def fractal(depth: int, axon: Maker, soma: Maker, join: Maker, same_axons: bool) -> nn.Module:
-    return axon() if depth == 1 else Fractal(depth, axon, soma, join, same_axons)
+def fractal(
+    depth: int, axon: Maker, soma: Maker, join: Maker, same_axons: bool, on_spikes: bool = False
+) -> nn.Module:
+    return axon() if depth == 1 else Fractal(depth, axon, soma, join, same_axons, on_spikes)
 
 
 def chain(axons: int, axon: Maker, soma: Maker) -> nn.Module:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from spiking import checks
+from spiking.kernels import attention, backends
 from spiking.kernels.scan import run, steps
 from spiking.kernels.scan.layout import step_shape
 from spiking.layers import neuron_options
@@ -16,7 +17,7 @@ from spiking.layers.neuron import Neuron
 from spiking.layers.neuron_options import Firing, like
 from spiking.surrogate import Surrogate
 
-__all__ = ["iir_synapse", "integrate_and_fire", "lif", "soma"]
+__all__ = ["iir_synapse", "integrate_and_fire", "lif", "scalar_attention", "soma"]
 
 
 def lif(
@@ -113,6 +114,16 @@ def iir_synapse(
     scan, operands = neuron_options.synapse_scan(x, stages, taus, batch_first, backend)
     y, *final = run.outputs(scan.keeping(True), x, operands)
     return y, torch.stack(final)
+
+
+def scalar_attention(parts: Tensor, *, scale: float = 1.0, backend: str = "auto") -> Tensor:
+    """Attention among tokens of one number each: softmax(scale q k^T) v.
+
+    `parts` is `[..., 3, tokens]`, for the queries, keys and values. The result is `[..., tokens]`.
+    """
+    if parts.dim() < 2 or parts.shape[-2] != 3:
+        raise ValueError(f"parts must have shape [..., 3, tokens]; got {tuple(parts.shape)}")
+    return attention.attend(parts, checks.number("scale", scale), backends.check_name(backend))
 
 
 def _fire(

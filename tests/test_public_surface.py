@@ -28,7 +28,7 @@ NAMES = {
     datasets: "DataError DataWarning Trial electrode_positions load",
     encoders: "BensSpiker Latency MovingWindow Rate StepForward TemporalContrast",
     experiments: "TrainedModel load_model load_results",
-    functional: "iir_synapse integrate_and_fire lif soma",
+    functional: "iir_synapse integrate_and_fire lif scalar_attention soma",
     models: "CQNet DeSNN EESCN FractalSNN NeuCube SFENet",
     plots: "activation connections cube interaction raster spike_histogram traces",
     surrogate: "ATan FastSigmoid Gaussian Sigmoid Surrogate Triangle",
@@ -48,6 +48,7 @@ SIGNATURES = {
     spiking.Neuron.unroll: "self, x, state=None, *, traces=()",
     spiking.kernel_source: "neuron, x, backend='cpu'",
     spiking.stateful: "model",
+    functional.scalar_attention: "parts, *, scale=1.0, backend='auto'",
     spiking.fuse: "layers",
     spiking.ConvBlock: "conv, neuron",
     functional.lif: "x, v=None, *, tau=2.0, v_threshold=1.0, v_reset=0.0, decay_input=True,"
@@ -59,11 +60,11 @@ SIGNATURES = {
     " n_bands=4",
     spiking.Soma: "tau_r=4.0, v_threshold=0.0, reset_size=0.5, *, detach_reset=False,"
     f" surrogate=Gaussian(sigma=0.4), learn_tau=False, {LAST}",
-    conversion.ClampQuantize: "levels=0, *, round_up=False",
-    conversion.convert: "cnn, steps=80, *, calibration=None, backend='auto'",
+    conversion.ClampQuantize: "levels=0, *, round_up=False, nearest=False",
+    conversion.convert: "cnn, steps=80, *, calibration=None, half_charged=False, backend='auto'",
     conversion.fold_batch_norm: "cnn",
     models.CQNet: "n_classes=2, rows=32, columns=32, *, widths=(16, 32, 32), hidden=128, levels=80,"
-    " round_up=False, dropout=0.1, backend='auto'",
+    " round_up=False, dropout=0.1, backend='auto', half_charged=False",
     models.FractalSNN: "n_electrodes, n_features, n_classes=2, *, depth=3, heads=4,"
     " attention='features', hidden=512, block='fractal', path=0, drop_path='inverted',"
     " path_dropout=0.15, tau_m=4.0, tau_s=1.0, tau_r=4.0, v_threshold=0.0, reset_size=0.5,"

@@ -98,6 +98,7 @@ class RateNetwork(NamedTuple):
     samples: int
     steps: int
     kept_steps: int
+    first_charge: float
     x: Tensor
     biases: Tensor
     charges: Tensor

@@ -25,7 +25,7 @@ class Connection(NamedTuple):
 
 
 def run(
-    x: Tensor, connections: Sequence[Connection], steps: int, kept_steps: int
+    x: Tensor, connections: Sequence[Connection], steps: int, kept_steps: int, first_charge: float
 ) -> tuple[Tensor, list[Tensor]]:
     """Neurons turn `x`, float32 `[batch, channels, rows, columns]`, into spikes, and follow every
     connection but the last, which must be a convolution.
@@ -43,7 +43,7 @@ def run(
     sizes = [layer.rows * layer.columns * layer.depth for layer in layers]
     charges, counts = x.new_empty(kept_steps, len(x), sizes[-1]), x.new_zeros(len(x), sum(sizes))
     table = torch.frombuffer(bytearray().join(map(calls.pack, layers)), dtype=torch.uint8).clone()
-    extent = len(layers), len(x), steps, kept_steps
+    extent = len(layers), len(x), steps, kept_steps, first_charge
     cpu.launch(RateNetwork(table, *extent, inputs, torch.cat(biases), charges, counts), x)
     return _maps(charges, last), list(map(_maps, counts.split(sizes, 1), layers[:-1]))
 

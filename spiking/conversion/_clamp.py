@@ -6,13 +6,17 @@ from spiking import checks
 
 
 class ClampQuantize(nn.Module):
-    """Clamps to 0..1, and rounds down to a multiple of 1 / `levels`, or with `round_up` up.
+    """Clamps to 0..1, and rounds down to a multiple of 1 / `levels`, or up, or to the nearest.
 
     The gradient is the clamp's: it passes straight through the rounding. `levels=0` only clamps.
     """
 
-    def __init__(self, levels: int = 0, *, round_up: bool = False) -> None:
+    nearest = False  # For a pickle that has none.
+
+    def __init__(self, levels: int = 0, *, round_up: bool = False, nearest: bool = False) -> None:
         super().__init__()
+        checks.require(not (round_up and nearest), "round_up", "be false to round to the nearest", round_up)
+        self.nearest = nearest
         self.levels, self.round_up = checks.count("levels", levels, 0), round_up
 
     def forward(self, x: Tensor) -> Tensor:
@@ -20,8 +24,9 @@ class ClampQuantize(nn.Module):
         if not self.levels:
             return clamped
         scaled = clamped.detach() * self.levels
+        scaled = scaled.add_(0.5) if self.nearest else scaled
         rounded = (scaled.ceil_() if self.round_up else scaled.floor_()).div_(self.levels)
         return rounded + (clamped - clamped.detach()) if clamped.requires_grad else rounded
 
     def extra_repr(self) -> str:
-        return f"levels={self.levels}" + ", round_up=True" * self.round_up
+        return f"levels={self.levels}" + ", round_up=True" * self.round_up + ", nearest=True" * self.nearest

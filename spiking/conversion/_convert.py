@@ -23,6 +23,7 @@ def convert(
     steps: int = 80,
     *,
     calibration: Tensor | None = None,
+    half_charged: bool = False,
     backend: str = "auto",
 ) -> ConvertedNetwork:
     """A spiking network whose output approaches that of `cnn` as `steps` grows.
@@ -31,6 +32,9 @@ def convert(
     layers, batch norm, dropout, average pooling, `nn.Flatten`, and after each weighted layer but
     the last an activation: `ClampQuantize`, `nn.Hardtanh(0, top)`, `nn.ReLU6` or `nn.ReLU`. ReLU
     has no top, so it needs `calibration`: a batch of training input.
+
+    `half_charged` neurons start at half their threshold, so that a count is rounded to the nearest
+    and not down. That takes far fewer steps.
     """
     checks.count("steps", steps)
     backends.check_name(backend)
@@ -66,7 +70,7 @@ def convert(
             cure = " Train with average pooling instead." * ("MaxPool" in name)
             cure += " Leave it out, and apply it to the output." * ("Softmax" in name)
             raise ValueError(f"{name} has no spiking counterpart.{cure}")
-    network = ConvertedNetwork(built, steps, 1.0 if weighted is not None else unit)
+    network = ConvertedNetwork(built, steps, 1.0 if weighted is not None else unit, 0.5 * half_charged)
     return network.requires_grad_(False).eval()
 
 

@@ -35,8 +35,13 @@ class ConvertedNetwork(nn.Module):
     they are left with breaking ties. There are no gradients. `steps` may be changed.
     """
 
-    def __init__(self, layers: Sequence[nn.Module], steps: int, unit: float) -> None:
+    _first_charge = 0.0  # For a pickle that has none.
+
+    def __init__(
+        self, layers: Sequence[nn.Module], steps: int, unit: float, first_charge: float = 0.0
+    ) -> None:
         super().__init__()
+        self._first_charge = first_charge
         self.layers, self.steps, self._unit = nn.ModuleList(layers), steps, unit
 
     def forward(self, x: Tensor) -> Tensor:
@@ -64,7 +69,7 @@ class ConvertedNetwork(nn.Module):
         watched = any(layer._forward_hooks for layer in self.layers)
         if not watched and (connections := _fused.connections(list(self.layers), shapes, x)):
             maps = x.reshape(len(x), *_fused.as_maps(x.shape[1:]))
-            totals, counts = rate_network.run(maps, list(connections.values()), self.steps, kept)
+            totals, counts = rate_network.run(maps, list(connections.values()), self.steps, kept, self._first_charge)
             additions = x.new_zeros(len(x), dtype=torch.int64)
             for place, spikes in zip(connections, counts, strict=True) if thorough else ():
                 spikes = spikes.double().reshape(len(x), *shapes[place - 1])
@@ -98,6 +103,8 @@ class ConvertedNetwork(nn.Module):
                 y = x.expand(steps, *x.shape)
                 for layer in self.layers:
                     if isinstance(layer, IF):
+                        if self._first_charge and not first:
+                            y = torch.cat([y[:1] + self._first_charge, y[1:]])
                         y, spiking = layer(y), True
                         continue
                     if counts is not None and spiking and not isinstance(layer, nn.Flatten):

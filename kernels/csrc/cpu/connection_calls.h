@@ -87,6 +87,7 @@ struct RateLayer {
 struct RateNetwork {
   const RateLayer* layers;
   Index layer_count, samples, steps, kept_steps;
+  double first_charge;  // Of every neuron that fires.
   const float* x;       // [samples, the first layer's neurons]: their constant input.
   const float* biases;  // For each neuron of the other layers.
   float* charges;       // [kept_steps, samples, the last layer's neurons]

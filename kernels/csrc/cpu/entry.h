@@ -5,6 +5,7 @@
 #include <cmath>
 #include <cstdint>
 #include <cstring>
+#include <limits>
 #include <new>
 #include <type_traits>
 #include <utility>
@@ -23,6 +24,7 @@
 
 #include "../../generated/calls.h"
 #include "../reservoir_calls.h"
+#include "attention_calls.h"
 #include "connection_calls.h"
 #include "encoder_calls.h"
 

@@ -4,6 +4,7 @@
 // inline function and call it from the baseline.
 #pragma once
 
+#include "attention.h"
 #include "encoders.h"
 #include "entry.h"
 #include "event_fire.h"
@@ -86,6 +87,7 @@ constexpr Kernel kTable[] = {
     in_full_precision<BuiltIn<NormLifStep>::Firing, EventFire<NormLifStep>>("event_fire"),
     in_full_precision<SparseProducts, SparseProduct>("sparse_product"),
     in_full_precision<Winograd, WinogradGradient>("winograd_gradient"),
+    in_full_precision<Attention, ScalarAttention>("scalar_attention"),
     in_one_dtype<RateNetworkRunner, RateNetwork>("rate_network"),
     in_one_dtype<ReservoirRunner, ReservoirRun>("reservoir_run"),
     in_full_precision<Encoders, StepForward>("step_forward"),
