@@ -36,14 +36,15 @@ def target(pytestconfig):
 
 @pytest.fixture
 def judge(pytestconfig, target):
-    """Records one race, in which spiking should be `faster` and `smaller` than {rival: times}.
+    """Records one race, in which spiking should be `faster` than {rival: times}.
 
+    It should likewise be `smaller` in what it keeps, and `lower` at its peak.
     A call handles `items` of its section's unit; or each contestant has its own, in a dict.
     `x` is the race's place in a sweep.
     """
 
-    def record(section, case, results, items, faster=None, smaller=None, x=None):
-        targets = {"ms": faster or {}, "kept": smaller or {}}
+    def record(section, case, results, items, faster=None, smaller=None, lower=None, x=None):
+        targets = {"ms": faster or {}, "kept": smaller or {}, "peak": lower or {}}
         race = {"section": section, "case": case, "x": x, "items": items}
         pytestconfig.stash.setdefault(RACES, []).append(race | {"results": results})
         for measure, wanted in targets.items():

@@ -5,7 +5,7 @@ import time
 from functools import partial
 
 import torch
-from memory import kept_bytes, peak_bytes
+from memory import kept_bytes, peak_with_arenas
 
 OURS, LIMIT = "spiking", "memory limit"
 THREADS = 2  # The targets are set for two cores.
@@ -24,7 +24,7 @@ def race(contestants, device="cpu", rounds=ROUNDS):
             "ms": statistics.median(turns[name]),
             "spread": [min(turns[name]), max(turns[name])],
             "kept": kept_bytes(call),
-            "peak": peak_bytes(call, device),
+            "peak": peak_with_arenas(call, device),
         }
         for name, call in contestants.items()
     }

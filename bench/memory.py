@@ -39,6 +39,17 @@ def peak_bytes(call, device="cpu"):
     return max(itertools.accumulate((size for _, size in changes), initial=0))
 
 
+def peak_with_arenas(call, device="cpu"):
+    """Also counts the buffers that this call's fused layers hold from one step to the next."""
+    from spiking.layers.chains import ARENAS  # The first release, which is timed too, has none.
+
+    if ARENAS:
+        ARENAS.clear()
+        for _ in range(2):  # The first finds the size, and the second takes it.
+            call()
+    return peak_bytes(call, device) + sum(arena.nbytes for arena in ARENAS.values())
+
+
 # A child's peak starts at its parent's, so a small process stands between.
 _MEASURE = """
 import resource, subprocess, sys

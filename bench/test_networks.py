@@ -58,10 +58,10 @@ def firing(model, frames):
     return "/".join(f"{100 * rate:.0f}" for rate in rates) + "%"
 
 
-def compete(judge, title, model, frames, targets=(None, None, None)):
+def compete(judge, title, model, frames, targets=(None,) * 5):
     assert_rivals_agree(model, frames)
-    trains, infers, keeps = (target and dict.fromkeys(JELLY, target) for target in targets)
-    for task, wanted in [(training, (trains, keeps)), (inference, (infers, None))]:
+    trains, keeps, holds, infers, peaks = (each and dict.fromkeys(JELLY, each) for each in targets)
+    for task, wanted in [(training, (trains, keeps, holds)), (inference, (infers, None, peaks))]:
         case = f"{title} {task.__name__}, firing {firing(model.train(task is training), frames)}"
         results = race({name: task(each, frames) for name, each in with_rivals(model).items()})
         judge("networks", case, results, len(frames), *wanted)
@@ -69,19 +69,14 @@ def compete(judge, title, model, frames, targets=(None, None, None)):
 
 def test_untrained(judge):
     frames = torch.randn(BATCH, FRAMES, 4, 9, 9)
-    compete(judge, "New:", untrained(frames), frames, (2.5, 3.5, 5))
+    compete(judge, "New:", untrained(frames), frames, (2.5, 5, 3, 3.5, 4))
 
 
 PARTS = {
-    "Dense input gradients": ["op._input_gradient"],
-    "Event-driven weight gradients": ["op._weight_gradient"],
-    "Event-driven outputs, and packing": ["op._forward"],
-    "Batch norm, dropout and LIF": [
-        "plan.forward",
-        "plan.backward",
-        "batch_norm.backward",
-        "batch_norm._moments",
-    ],
+    "Input gradients": ["products.input_gradient"],
+    "Event-driven weight gradients": ["products.weight_gradient"],
+    "Event-driven currents": ["products.forward"],
+    "Batch norm, dropout and LIF": ["stage.folded", "stage.fire", "batch_norm.backward"],
     "Adam": ["adam.step"],
 }
 

@@ -3,7 +3,10 @@
 import copy
 from types import MethodType
 
+import accuracy
 import loops
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 from contest import OURS, race
@@ -11,10 +14,16 @@ from torch import nn
 
 from spiking import IIRSynapse, Soma, SpikeLinear
 from spiking.conversion import convert, fold_batch_norm
+from spiking.experiments.scoring.summary import energy_ratio
 from spiking.models import CQNet, FractalSNN
 from spiking.models.fractal_block import Fractal
 
 BATCH, NAIVE = 16, "naive loops"
+FEW_STEPS = {
+    "The paper's method": (100, False),
+    "Half charged": (32, True),
+    "Half charged, for less energy": (8, True),
+}
 
 
 class Loop(nn.Module):
@@ -74,7 +83,7 @@ def test_fractal_training(judge, part, setting, electrodes, features):
     x.requires_grad_()
     results = race({name: lambda n=n: both_passes(n, x) for name, n in networks.items()}, rounds=27)
     case = f"{part}, {setting}: {electrodes} x {features}"
-    judge("fractal", case, results, BATCH, {NAIVE: 2} if part == "Block" else None)
+    judge("fractal", case, results, BATCH, {NAIVE: 2 if part == "Block" else 3})
 
 
 @pytest.mark.parametrize(
@@ -91,3 +100,27 @@ def test_converted_inference(judge, widths, steps):
     torch.testing.assert_close(calls[OURS](), calls[NAIVE]())
     case = f"{'/'.join(map(str, widths))} maps, {steps} steps"
     judge("converted", case, race(calls, rounds=3 if steps > 80 else 9), BATCH, {NAIVE: 2})
+
+
+@pytest.mark.filterwarnings("ignore::spiking.datasets.DataWarning")
+def test_converted_accuracy_in_few_steps(real_data, tmp_path, target, figures):
+    rows = [["Method", "Steps", "Spiking, %", "Its CNN, %", "Same decision, %", "Energy / CNN's"]]
+    for name, (steps, half_charged) in FEW_STEPS.items():
+        flags = f"--model cq --set steps={steps} --set levels={steps}"
+        flags += " --set half_charged=true" * half_charged
+        folder = tmp_path / name
+        runs = [
+            accuracy.trained(real_data / "eegmat", flags, "subject-kfold", s, folder)
+            for s in range(3)
+        ]
+        found = pd.concat(map(pd.read_csv, folder.glob("*/predictions.csv")))
+        pairs = (
+            ("prediction", "label"),
+            ("cnn_prediction", "label"),
+            ("prediction", "cnn_prediction"),
+        )
+        ours, cnn, same = (100 * np.mean(found[a] == found[b]) for a, b in pairs)
+        energy = np.mean([energy_ratio(**run["findings"]["operations"]) for run in runs])
+        rows.append([name, str(steps), *(f"{x:.1f}" for x in (ours, cnn, same)), f"{energy:.1f}x"])
+        target(name != "Half charged" or ours >= cnn - 1, f"{name}: within a point of the CNN")
+    figures["few-steps"] = rows

@@ -30,13 +30,14 @@ def test_two_workers(real_data, tmp_path, monkeypatch, figures):
         "--jobs=2",
         cwd=tmp_path,
     )
-    rows = [["Layout", "Seconds", "Speed-up", "Seconds a fold"]]
+    rows = [["Layout", "Seconds", "Speed-up", "Seconds a fold", "Seconds outside the folds"]]
     for number, (name, (jobs, threads)) in enumerate(LAYOUTS.items()):
         monkeypatch.setenv("OMP_NUM_THREADS", str(threads))
         flags = *STUDY, f"--jobs={jobs}", f"--out={number}"
         times.append(run_measured("-m", "spiking", "train", data, *flags, cwd=tmp_path)[0])
         fold = sum(each["seconds"] for each in load_results(tmp_path / str(number))["folds"]) / 4
-        rows.append([name, f"{times[-1]:.0f}", f"{times[0] / times[-1]:.2f}x", f"{fold:.0f}"])
+        cells = f"{times[0] / times[-1]:.2f}x", f"{fold:.0f}", f"{times[-1] - 4 * fold / jobs:.0f}"
+        rows.append([name, f"{times[-1]:.0f}", *cells])
     figures["workers"] = rows
     alone, shared = ((tmp_path / name / "predictions.csv").read_bytes() for name in "02")
     assert alone == shared

@@ -68,7 +68,7 @@ class EEGNet(nn.Module):
 
 @dataclass(frozen=True)
 class EEGNetRecipe(GradientRecipe, SignalRecipe):
-    epochs: int = 120
+    epochs: int = 240
     batch_size: int = 32
     learning_rate: float = 0.01
     filters: int = 8

@@ -123,7 +123,9 @@ class FractalSNN(nn.Module):
             "bilstm": partial(fractal_block.Memory, n_features, bidirectional=True),
         }
         attends = checks.count("heads", heads, 0)
-        self.attention = _Attention(n_features, heads, attention, backend) if attends else nn.Identity()
+        self.attention = (
+            _Attention(n_features, heads, attention, backend) if attends else nn.Identity()
+        )
         self.block = blocks[checks.choice("block", block, _BLOCKS)]()
         self.head = nn.Sequential(
             soma(hidden),

@@ -45,7 +45,9 @@ class Fractal(nn.Module):
     ) -> None:
         super().__init__()
         self.same_axons = same_axons
-        first, second = (fractal(depth - 1, axon, soma, join, same_axons, s) for s in (on_spikes, True))
+        first, second = (
+            fractal(depth - 1, axon, soma, join, same_axons, s) for s in (on_spikes, True)
+        )
         own = soma(on_spikes=on_spikes and same_axons and depth == 2)
         self.long, self.short, self.join = nn.Sequential(first, own, second), axon(), join()
 

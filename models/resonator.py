@@ -21,9 +21,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _WIDE_BANDS = ((2, 4), (4, 8), (8, 13), (13, 20), (20, 30), (30, 45))  # Hz.
-_NARROW_HERTZ, _NARROW_WIDTH = range(5, 45), 1.0
+_NARROW_HERTZ, _NARROW_WIDTH = range(5, 45), 0.5
 _RATE = 0.15  # Spikes a step at the start, which leaves room for six times the amplitude.
 _GENTLY = 0.075  # Features need a far lower learning rate than spatial filters do.
+_TUNING = 0.03  # Of the learning rate. At all of it, one step would move a peak by its width.
 _SHOWN = 6
 
 
@@ -57,8 +58,9 @@ class _ReadOut(nn.Module):
 class ResonatorNet(nn.Module):
     """`[B, T, electrodes]` at 128 Hz in; logits out.
 
-    Each resonator has a spatial filter of its own. The wide ones start as one electrode's bands,
-    and the narrow ones 1 Hz apart.
+    Each wide resonator has a spatial filter of its own, and starts as one electrode's band. The
+    narrow ones start 1 Hz apart, in populations that all read the same `narrow` filters and pool
+    their spikes: a rhythm's direction differs between people, and a filter of its own overfits.
     """
 
     gain: Tensor
@@ -80,9 +82,10 @@ class ResonatorNet(nn.Module):
         bands = [((low + high) / 2, high - low) for low, high in _WIDE_BANDS for _ in range(wide)]
         bands += [(hertz, _NARROW_WIDTH) for hertz in _NARROW_HERTZ for _ in range(narrow)]
         checks.require(bool(bands), "wide or narrow", "be above 0", 0)
-        self.spatial = nn.Linear(n_electrodes, len(bands), bias=False)
+        self.wide, self.narrow = wide * len(_WIDE_BANDS), narrow
+        self.spatial = nn.Linear(n_electrodes, self.wide + narrow, bias=False)
         spread = torch.linspace(0, n_electrodes - 1, wide).round().long().repeat(len(_WIDE_BANDS))
-        self.spatial.weight.detach()[: len(spread)] = torch.eye(n_electrodes)[spread]
+        self.spatial.weight.detach()[: self.wide] = torch.eye(n_electrodes)[spread]
         self.resonators = Resonator(
             *torch.tensor(bands, dtype=torch.get_default_dtype()).T,
             sfreq=SFREQ,
@@ -100,18 +103,29 @@ class ResonatorNet(nn.Module):
             self._calibrate(x)
         counts = self.neurons(self._waves(x, self.gain)).sum(1, dtype=self.gain.dtype)
         # Power differs between states by factors, which a logarithm turns into sums.
-        return self.read_out(torch.log1p(counts))  # type: ignore[no-any-return]
+        return self.read_out(torch.log1p(self._pooled(counts)))  # type: ignore[no-any-return]
+
+    def filters(self) -> Tensor:
+        """Each resonator's, of length 1."""
+        wide, narrow = functional.normalize(self.spatial.weight).split([self.wide, self.narrow])
+        return torch.cat([wide, narrow.repeat(len(_NARROW_HERTZ), 1)])
+
+    def _pooled(self, values: Tensor) -> Tensor:
+        """Each narrow resonator gets the mean of its population."""
+        populations = values[:, self.wide :].unflatten(1, (len(_NARROW_HERTZ), self.narrow))
+        means = populations.mean(2, keepdim=True).expand_as(populations)
+        return torch.cat([values[:, : self.wide], means.flatten(1)], 1)
 
     def _waves(self, x: Tensor, gain: Tensor) -> Tensor:
-        filters = functional.normalize(self.spatial.weight) * gain[:, None]
+        filters = self.filters() * gain[:, None]
         mixed = torch.func.functional_call(self.spatial, {"weight": filters}, x)
         return self.resonators(mixed)  # type: ignore[no-any-return]
 
     @torch.no_grad()
     def _calibrate(self, x: Tensor) -> None:
-        """On the first batch, so that every neuron starts at the same rate."""
-        amplitudes = self._waves(x, torch.ones_like(self.gain)).abs().mean(1).median(0).values
-        self.gain.copy_(_RATE / amplitudes.clamp(min=1e-6))
+        """On the first batch, so that every population starts at the same rate."""
+        amplitudes = self._pooled(self._waves(x, torch.ones_like(self.gain)).abs().mean(1))
+        self.gain.copy_(_RATE / amplitudes.median(0).values.clamp(min=1e-6))
         self.covariance.copy_(x.flatten(0, 1).T.cov())
 
 
@@ -158,6 +172,13 @@ class ResonatorRecipe(GradientRecipe, SignalRecipe):
         of_bands = scaled.shape[2] > 1 and len(channels) > 1
         return (centre_frames(scaled) if of_bands else scaled).flatten(2)
 
+    def parameter_groups(self, network: Any) -> list[dict[str, Any]]:
+        if not isinstance(network, ResonatorNet):
+            return super().parameter_groups(network)
+        others = [*network.spatial.parameters(), *network.read_out.parameters()]
+        tuning = {"params": network.resonators.parameters(), "lr": self.learning_rate * _TUNING}
+        return [{"params": others}, tuning]
+
     def loss(self, network: Any, inputs: Tensor, labels: Tensor) -> Tensor:
         return super().loss(network, remix(inputs, self.remix * network.training), labels)
 
@@ -175,7 +196,7 @@ class ResonatorRecipe(GradientRecipe, SignalRecipe):
         placed = [place for place, name in enumerate(axes.channels) if name in positions()]
         if len(placed) > 2:
             best = use.argsort(descending=True)[:_SHOWN]
-            patterns = network.spatial.weight.detach()[best] @ network.covariance
+            patterns = network.filters().detach()[best] @ network.covariance
             places = np.array([positions()[axes.channels[n]] for n in placed])
             yield (
                 "Scalp patterns of the most used resonators: each filter times the covariance of"

@@ -247,6 +247,10 @@ class GradientRecipe(Recipe):
     def loss(self, network: Any, inputs: Tensor, labels: Tensor) -> Tensor:
         return functional.cross_entropy(network(inputs), labels)
 
+    def parameter_groups(self, network: Any) -> list[dict[str, Any]]:
+        """As torch's optimisers take them."""
+        return [{"params": network.parameters()}]
+
     def retarget(self, network: Any, n_classes: int) -> None:
         """Readies a network that was trained on the `pretraining_target` for the study's labels."""
         raise NotImplementedError

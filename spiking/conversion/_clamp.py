@@ -15,7 +15,9 @@ class ClampQuantize(nn.Module):
 
     def __init__(self, levels: int = 0, *, round_up: bool = False, nearest: bool = False) -> None:
         super().__init__()
-        checks.require(not (round_up and nearest), "round_up", "be false to round to the nearest", round_up)
+        checks.require(
+            not (round_up and nearest), "round_up", "be false to round to the nearest", round_up
+        )
         self.nearest = nearest
         self.levels, self.round_up = checks.count("levels", levels, 0), round_up
 
@@ -29,4 +31,8 @@ class ClampQuantize(nn.Module):
         return rounded + (clamped - clamped.detach()) if clamped.requires_grad else rounded
 
     def extra_repr(self) -> str:
-        return f"levels={self.levels}" + ", round_up=True" * self.round_up + ", nearest=True" * self.nearest
+        return (
+            f"levels={self.levels}"
+            + ", round_up=True" * self.round_up
+            + ", nearest=True" * self.nearest
+        )

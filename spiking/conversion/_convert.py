@@ -70,7 +70,9 @@ def convert(
             cure = " Train with average pooling instead." * ("MaxPool" in name)
             cure += " Leave it out, and apply it to the output." * ("Softmax" in name)
             raise ValueError(f"{name} has no spiking counterpart.{cure}")
-    network = ConvertedNetwork(built, steps, 1.0 if weighted is not None else unit, 0.5 * half_charged)
+    network = ConvertedNetwork(
+        built, steps, 1.0 if weighted is not None else unit, 0.5 * half_charged
+    )
     return network.requires_grad_(False).eval()
 
 

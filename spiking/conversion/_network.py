@@ -69,7 +69,9 @@ class ConvertedNetwork(nn.Module):
         watched = any(layer._forward_hooks for layer in self.layers)
         if not watched and (connections := _fused.connections(list(self.layers), shapes, x)):
             maps = x.reshape(len(x), *_fused.as_maps(x.shape[1:]))
-            totals, counts = rate_network.run(maps, list(connections.values()), self.steps, kept, self._first_charge)
+            totals, counts = rate_network.run(
+                maps, list(connections.values()), self.steps, kept, self._first_charge
+            )
             additions = x.new_zeros(len(x), dtype=torch.int64)
             for place, spikes in zip(connections, counts, strict=True) if thorough else ():
                 spikes = spikes.double().reshape(len(x), *shapes[place - 1])

@@ -12,10 +12,12 @@ from recording import CHANNELS, make_trial, noise, write_manifest, write_recordi
 from running import invoke, read_predictions, train
 from safetensors.torch import load_file
 
+import spiking
 from spiking.experiments import load_model
 from spiking.experiments.data.segments import tabulate
 from spiking.experiments.settings import make_recipe
 from spiking.models import own
+from spiking.models.resonator import ResonatorNet
 
 EXAMPLE = f"{Path(__file__).parents[2] / 'examples' / 'own_model.py'}:Network"
 MODELS = {"resonator": 15, "eegnet": 25, "tangent": 1, EXAMPLE: 25}
@@ -154,3 +156,16 @@ def test_weights_run_no_code_and_a_changed_file_is_another_run(tmp_path, monkeyp
     assert len(pd.read_csv("labels.csv")) == 10
     assert "--set code was" in invoke(*command, "--out=runs/Network").stderr
     assert (pickle.loads(sent), recipe.code in own._named) == (recipe, True)  # As a worker gets it.
+
+
+def test_a_population_of_narrow_resonators_shares_its_filters_and_pools_its_spikes():
+    network, x = ResonatorNet(5, wide=2, narrow=3), torch.randn(6, 128, 5)
+    seen = []
+    network.read_out.register_forward_pre_hook(lambda _, given: seen.append(given[0]))
+    with spiking.record(network, spikes=True) as recording:
+        network(x)
+    counts = recording.spikes["neurons"][-1].sum(0)[:, 12:].view(6, 40, 3).float()
+    expected = counts.mean(2).log1p().repeat_interleave(3, 1)
+    torch.testing.assert_close(seen[0][:, 12:], expected)
+    assert counts.std(2).mean() > 0
+    assert len(network.filters()[12:].unique(dim=0)) == 3

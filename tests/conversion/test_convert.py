@@ -43,6 +43,7 @@ def test_rounding_and_its_straight_through_gradient():
     x = torch.tensor([-0.3, 0.1, 0.25, 0.6, 0.99, 1.7], requires_grad=True)
     assert ClampQuantize(4)(x).tolist() == [0, 0, 0.25, 0.5, 0.75, 1]
     assert ClampQuantize(4, round_up=True)(x).tolist() == [0, 0.25, 0.25, 0.75, 1, 1]
+    assert ClampQuantize(5, nearest=True)(x).tolist() == pytest.approx([0, 0.2, 0.2, 0.6, 1, 1])
     assert_equal(ClampQuantize()(x), x.clamp(0, 1))
     ClampQuantize(4)(x).backward(torch.arange(6.0))
     assert x.grad.tolist() == [0, 1, 2, 3, 4, 0]
@@ -80,6 +81,23 @@ def test_the_encoder_fires_floor_x_t_times_and_evenly(backend):
     assert (run.additions.tolist(), run.multiply_adds) == ([18 * 5], 25)
 
 
+@pytest.mark.parametrize("backend", ["cpu", "reference"])
+def test_half_charged_neurons_round_their_counts_to_the_nearest(backend, monkeypatch):
+    monkeypatch.setattr(_network, "_CPU_CHUNK_VALUES", 40)  # Only the first chunk is charged.
+    mirror = nn.Linear(5, 5, bias=False)
+    nn.init.eye_(mirror.weight)
+    x = torch.tensor([[0.03125, 0.09375, 0.375, 0.4375, 1]])
+    network = convert(nn.Sequential(mirror), 10, half_charged=True, backend=backend)
+    assert (network(x) * 10).round().tolist() == [[0, 1, 4, 4, 10]]
+
+
+def test_half_charged_neurons_come_closer_in_a_few_steps():
+    x = torch.rand(32, 2, 6, 6)
+    cnn = with_statistics(users_cnn(ClampQuantize), x)
+    plain, charged = (convert(cnn, 32, half_charged=each)(x) - cnn(x) for each in (False, True))
+    assert charged.abs().mean() < plain.abs().mean() / 2
+
+
 def test_additions_leave_out_synapses_beyond_the_edge():
     cnn = nn.Sequential(nn.Conv2d(1, 2, 3, padding=1))
     x = torch.zeros(2, 1, 4, 4)
@@ -109,12 +127,15 @@ FUSED = {
 
 
 @pytest.mark.parametrize("case", FUSED)
-def test_the_whole_network_kernel_equals_the_reference(each_instruction_set, monkeypatch, case):
+@pytest.mark.parametrize("half_charged", [False, True])
+def test_the_whole_network_kernel_equals_the_reference(
+    each_instruction_set, monkeypatch, case, half_charged
+):
     shape, layers = FUSED[case]
     cnn, x = dyadic(nn.Sequential(*layers())), torch.randint(0, 17, (3, *shape)) / 16
-    expected = convert(cnn, 20, backend="reference").simulate(x)
+    expected = convert(cnn, 20, half_charged=half_charged, backend="reference").simulate(x)
     monkeypatch.delattr(_network.ConvertedNetwork, "_in_chunks")
-    network = convert(cnn, 20)
+    network = convert(cnn, 20, half_charged=half_charged)
     assert expected.outputs[-1].std(0).min() > 0
     assert_equal(vars(network.simulate(x)), vars(expected))
     assert_equal(network(x), expected.outputs[-1])
@@ -161,6 +182,8 @@ def test_what_cannot_be_converted_is_named(layers, message):
 def test_other_mistakes():
     with pytest.raises(TypeError, match=r"must be an nn\.Sequential"):
         convert(nn.Linear(1, 1))
+    with pytest.raises(ValueError, match="round_up must be false to round to the nearest"):
+        ClampQuantize(4, round_up=True, nearest=True)
     for value in (-0.1, 1.1, torch.nan):
         with pytest.raises(ValueError, match=r"must lie in 0\.\.1"):
             convert(nn.Sequential(nn.Linear(1, 1)))(torch.tensor([[value]]))

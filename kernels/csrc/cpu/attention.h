@@ -1,8 +1,8 @@
 // Attention among tokens of one number each, in time that grows with their number, not its square.
 //
 // A score is a product q k, and exp(q k) is the sum over n of q^n k^n / n!. So a sum over the keys
-// is a polynomial in q whose coefficients all queries share, and the other way round. It is computed
-// in double, with as many terms as the input's precision needs.
+// is a polynomial in q whose coefficients all queries share, and the other way round. It is
+// computed in double, with as many terms as the input's precision needs.
 #pragma once
 
 #include "work.h"

@@ -149,7 +149,8 @@ struct RateNetworkRunner {
     const RateLayer *input = call.layers, *output = input + call.layer_count - 1;
     const Index inputs = neurons(*input), outputs = neurons(*output);
     float* const counts = call.counts + sample * total;
-    for (Index at = 0; at < total; ++at) membranes[at] = at < total - outputs ? call.first_charge : 0;
+    for (Index at = 0; at < total; ++at)
+      membranes[at] = at < total - outputs ? call.first_charge : 0;
     std::memset(habits, 0, total / 8);
     std::memcpy(currents, call.x + sample * inputs, inputs * sizeof(float));
     std::memcpy(currents + inputs, call.biases, (total - inputs) * sizeof(float));

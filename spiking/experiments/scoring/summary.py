@@ -111,13 +111,17 @@ def mean_over_folds(folds: Sequence[Any]) -> Any:
     return {key: mean_over_folds([fold[key] for fold in folds if key in fold]) for key in keys}
 
 
+def energy_ratio(additions: float, multiply_adds: float) -> float:
+    return additions * _ADDITION / (multiply_adds * _MULTIPLY_ADD)
+
+
 def describe_findings(findings: dict[str, Any]) -> list[str]:
     if "cube_firing" in findings:
         return [f"In each step of a test segment, {findings['cube_firing']:.1%} of the cube fires."]
     if "operations" not in findings:
         return []
     additions, products = (findings["operations"][key] for key in ("additions", "multiply_adds"))
-    ratio = additions * _ADDITION / (products * _MULTIPLY_ADD)
+    ratio = energy_ratio(additions, products)
     return [
         f"A segment takes {additions:,.0f} synaptic additions, against the CNN's {products:,.0f}"
         f" multiply-adds. As an estimate, not a measurement, that is {ratio:.2g} times the CNN's"

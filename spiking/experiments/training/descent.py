@@ -157,10 +157,10 @@ def _optimizer(network: nn.Module, recipe: GradientRecipe) -> optim.Optimizer:
     kinds: dict[str, Any] = {"adam": optim.Adam, "adamw": optim.AdamW, "sgd": optim.SGD}
     options: dict[str, Any] = {"lr": recipe.learning_rate, "weight_decay": recipe.weight_decay}
     if recipe.optimizer == "adadelta":
-        return optim.Adadelta(network.parameters(), **options)
+        return optim.Adadelta(recipe.parameter_groups(network), **options)
     fused = next(network.parameters()).device.type in ("cpu", "cuda")
     optimizer: optim.Optimizer = kinds[recipe.optimizer](
-        network.parameters(), fused=fused, **options
+        recipe.parameter_groups(network), fused=fused, **options
     )
     return optimizer
 
