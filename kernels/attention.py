@@ -1,4 +1,4 @@
-"""Attention among tokens of one number each: on the CPU's kernel where that applies, else torch's."""
+"""Attention among tokens of one number each: the CPU's kernel where it applies, else torch's."""
 
 from typing import Any, NamedTuple
 

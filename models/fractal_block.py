@@ -61,9 +61,9 @@ class Fractal(nn.Module):
 
     def _unfiltered(self, x: Tensor) -> Tensor:
         parts: Any = self.long
-        first, (weights, neurons), second = parts
-        early = isinstance(weights, SpikeLinear)
-        spikes = neurons(first(weights(x)) if early else weights(first(x)))
+        first, soma, second = parts
+        early = isinstance(soma, nn.Sequential) and isinstance(soma[0], SpikeLinear)
+        spikes = soma[1](first(soma[0](x))) if early else soma(first(x))
         long = second._unfiltered(spikes) if isinstance(second, Fractal) else spikes
         joined: Tensor = self.join(long, x)
         return joined

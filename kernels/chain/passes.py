@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from spiking.kernels import arena, library
+from spiking.kernels import arena, library, provenance
 from spiking.kernels.chain.stage import Kept, Passes, Stage
 from spiking.kernels.connections import products, spike_bits
 from spiking.kernels.connections.products import Input
@@ -71,6 +71,8 @@ class _Chain(torch.autograd.Function):
             spikes, ctx.counts = _forward(passes, x, tensors, kept)
         ctx.passes, ctx.memory, ctx.shape = passes, memory, x.shape
         ctx.save_for_backward(*kept)
+        if passes[-1].plan.tells_of_spikes:
+            provenance.record(ctx, spikes, provenance.Origin(spikes=True))
         return spikes
 
     @staticmethod
@@ -78,7 +80,8 @@ class _Chain(torch.autograd.Function):
         kept = list(_shared_out(ctx.passes, ctx.saved_tensors, _KEPT - 2))
         weights = [Kept(*each[:_KEPT]).weight for each in kept]
         ctx.maybe_clear_saved_tensors()  # So that each stage's memory serves the next.
-        with torch.no_grad(), arena.using(ctx.memory):
+        full_precision = torch.autocast(grad.device.type, enabled=False)
+        with torch.no_grad(), full_precision, arena.using(ctx.memory):
             grads = _backward(ctx, kept, grad)
         return None, None, *library.without_derivative(grads, grad, *weights)
 

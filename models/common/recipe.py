@@ -134,6 +134,10 @@ class Recipe(ABC):
         """Labels to train on before the study's own, if any."""
         return ""
 
+    def whitens_these(self, inputs: Inputs) -> bool:
+        """Whether scaling by person also whitens. Supplied features never are."""
+        return self.whitens and not inputs.features
+
     def bands(self, available: Sequence[str]) -> list[str]:
         """Those that the network uses; none if it lacks one that it needs."""
         return list(available)

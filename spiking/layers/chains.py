@@ -40,7 +40,7 @@ class Link(NamedTuple):
 
 def unwatched(*modules: nn.Module) -> bool:
     """Whether calling each would do no more than its class's `forward`."""
-    if torch.compiler.is_compiling():
+    if torch.compiler.is_compiling() or torch._C._get_tracing_state():
         return False
     if any(getattr(nn.modules.module, f"_global{name}") for name in _HOOKS):
         return False

@@ -17,9 +17,10 @@ def fuse(layers: nn.Sequential) -> nn.Sequential:
 
     The result shares their parameters, and has the same `state_dict` and the same outputs.
     """
-    if not _in_turn(layers):
+    if not _in_turn(layers) or layers._parameters or layers._buffers:
         raise TypeError(
-            f"fuse takes an nn.Sequential with no forward of its own; got {type(layers).__name__}"
+            "fuse takes an nn.Sequential with no forward or tensors of its own; got"
+            f" {type(layers).__name__}"
         )
     fused = Fused(OrderedDict(layers._modules))
     fused.training = layers.training
@@ -69,11 +70,8 @@ def _distributed(layer: nn.Module) -> list[Any]:
 
 def _before_connection(layers: list[Any]) -> list[Any]:
     count = 2 if type(layers[-1]) in chains.NORMS.values() else 1
-    return (
-        layers[:-count]
-        if len(layers) > count and type(layers[-count]) in chains.CONNECTIONS
-        else []
-    )
+    ends_so = len(layers) > count and type(layers[-count]) in chains.CONNECTIONS
+    return layers[:-count] if ends_so else []
 
 
 def _chain_at_start(layers: Sequence[nn.Module]) -> Iterator[_Found]:

@@ -186,6 +186,14 @@ def test_a_graph_can_be_used_twice_and_leaves_the_callers_gradient_alone():
         second[0].sum().backward()
 
 
+def test_autocast_around_the_backward_pass_alone_changes_nothing():
+    network, x = fuse(small(dropout=0)), torch.rand(6, 4, 5, 5, 8, requires_grad=True)
+    leaves, y = [x, *network.parameters()], network(x).sum()
+    expected = torch.autograd.grad(y, leaves, retain_graph=True)
+    with torch.autocast("cpu"):
+        assert_equal(torch.autograd.grad(y, leaves), expected)
+
+
 def test_hooks_recording_state_and_checkpoints_see_each_layer():
     network, x = small().eval(), spikes()
     fused, expected = fuse(network), network(x)
@@ -226,7 +234,7 @@ def test_bad_input_gets_the_layers_own_errors():
         with pytest.raises(expected.type) as found:
             fuse(small())(x)
         assert str(found.value) == str(expected.value)
-    with pytest.raises(TypeError, match=r"nn\.Sequential with no forward of its own; got TimeD"):
+    with pytest.raises(TypeError, match=r"nn\.Sequential with no forward or tensors of its own"):
         fuse(TimeDistributed(nn.ReLU()))
 
 
@@ -241,7 +249,8 @@ def test_large_buffers_are_reused_but_never_while_anyone_holds_them():
     assert len({gradient(x).data_ptr() for x in inputs}) == 1
     assert ARENAS[network[0]].nbytes == weight.nbytes
     assert_equal([gradient(x)[1:] for x in inputs], [each[1:] for each in expected])
-    with torch.no_grad():
+    assert_equal(pickle.loads(pickle.dumps(gradient(inputs[0]))), expected[0])
+    with torch.inference_mode():
         network(inputs[0])
     assert ARENAS[network[0]].nbytes == 0
     count, network = len(ARENAS), None

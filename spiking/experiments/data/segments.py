@@ -124,7 +124,7 @@ def assemble(
     table, inputs = pd.DataFrame(rows, columns=_COLUMNS), replace(inputs, frames=features.shape[1])
     if any(stimuli := [info.stimulus or "" for info in trials]):
         table["stimulus"] = np.repeat(np.array(stimuli, object), counts)
-    fit = Scaler.whitener if recipe.whitens and not inputs.features else Scaler.fit
+    fit = Scaler.whitener if recipe.whitens_these(inputs) else Scaler.fit
     personal_scaler = _PersonalScalers(features, table.groupby("subject").indices, fit)
     return SegmentTable(features, inputs, table, np.repeat(groups, counts), personal_scaler, trials)
 

@@ -93,7 +93,7 @@ def _with_stimuli_and_overlaps(table: pd.DataFrame, study: Study, folds: list[in
 
 def _whitened(study: Study) -> bool:
     personal = study.settings.normalize == "subject"
-    return personal and study.settings.recipe.whitens and not study.table.inputs.features
+    return personal and study.settings.recipe.whitens_these(study.table.inputs)
 
 
 def _shares_stimuli(study: Study) -> bool:
