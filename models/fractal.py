@@ -52,7 +52,7 @@ class _Attention(nn.Module):
         parts = by_head @ self.projections.transpose(0, 1).flatten(1, 2).mT
         parts = parts.view(heads, *x.shape[:2], 3, size)
         if self.over == "features":  # Each feature is a token of one number.
-            mixed = scalar_attention(parts, scale=size**-0.5, backend=self.backend)
+            mixed = scalar_attention(parts, scale=int(size) ** -0.5, backend=self.backend)
         else:
             query, key, value = parts.unbind(3)
             mixed = functional.scaled_dot_product_attention(query, key, value, scale=size**-0.5)

@@ -108,6 +108,21 @@ def _scan(x: Tensor, operands: Tensors, *scan: Any) -> list[Tensor]:
     return plan.forward(x, operands, False)[0]
 
 
+def _scan_of_given(x: Tensor, given: list[Tensor], present: list[int], *scan: Any) -> list[Tensor]:
+    return _scan(x, library.spread(given, list(map(bool, present))), *scan)
+
+
+def scan(x: Tensor, operands: Tensors, scan: Scan) -> list[Tensor]:
+    found: list[Tensor]
+    if not torch.compiler.is_compiling() and torch._C._get_tracing_state():
+        # torch.jit.trace takes no list that may hold None.
+        given = [each for each in operands if each is not None]
+        found = _traceable_op(x, given, [int(each is not None) for each in operands], *scan)
+    else:
+        found = scan_op(x, list(operands), *scan)
+    return found
+
+
 _forward_op = library.define(
     f"scan_forward(Tensor x, Tensor?[] operands, bool replayed, int[] order, {SCAN}) -> Tensor[]",
     _forward,
@@ -120,3 +135,6 @@ _backward_op = library.define(
     _fake_backward,
 )
 scan_op = library.compose(f"scan(Tensor x, Tensor?[] operands, {SCAN}) -> Tensor[]", _scan)
+_traceable_op = library.compose(
+    f"scan_of_given(Tensor x, Tensor[] given, int[] present, {SCAN}) -> Tensor[]", _scan_of_given
+)

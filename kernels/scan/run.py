@@ -73,7 +73,7 @@ def outputs(scan: Scan, x: Tensor, operands: Tensors = ()) -> Sequence[Tensor]:
             return in_a_loop(scan, x, operands)
         scan = scan.on(backend)
         if not plain:
-            return _as_dense_as(x, ops.scan_op(x, list(operands), *scan))
+            return _as_dense_as(x, ops.scan(x, operands, scan))
         plan = ops.plan_for(scan, x)
         if not backends.is_capturing(x.device):  # The first-use check is still to come.
             if len(_plans) >= _MOST_PLANS:

@@ -141,3 +141,19 @@ def test_offsets_beyond_32_bits(fused, layer, batch_first):
     expected = outputs_and_gradients(layer(batch_first=batch_first, backend="reference"), [x])
     assert_equal(found[0], expected[0])
     assert_near(found[1], expected[1])
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*deprecated")
+@pytest.mark.parametrize(
+    ("make", "step"),
+    [
+        (spiking.LIF, (3, 4)),
+        (lambda: spiking.IIRSynapse(learnable=True), (3, 4)),
+        (lambda: spiking.models.EESCN(width=0.1), (5, 4, 9, 9)),
+        (lambda: spiking.models.FractalSNN(6, 16), (6, 16)),
+    ],
+)
+def test_a_jit_trace_serves_other_lengths(make, step):
+    network, x = make().double().eval(), 3 * torch.randn(5, *step).double()
+    traced = torch.jit.trace(network, x[:3])
+    torch.testing.assert_close(traced(x), network(x))
