@@ -13,6 +13,9 @@ import pytest
 RELEASE = "de0824b54f3d9450dd4574d2277936fcc7e52170"
 ROUNDS = 21
 AS_FAST = 0.95  # Two runs of the same code differ by about so much.
+# Whether glibc hands a lone layer's outputs back to the system differs between two starts of the
+# same code, and can double its time.
+KEEPING_MEMORY = {"MALLOC_TRIM_THRESHOLD_": "4000000000", "MALLOC_MMAP_MAX_": "0"}
 CASES = {
     "EESCN, training": (["training"], 1.4),
     "EESCN, inference": (["inference"], 1.6),
@@ -41,13 +44,15 @@ def release(pytestconfig):
 
 
 @contextmanager
-def timer(folder, package=None):
+def timer(folder, variables):
     """Yields a function from a workload to its milliseconds."""
     command = [sys.executable, Path(__file__).with_name("workloads.py")]
-    environment = os.environ | ({"PYTHONPATH": os.fspath(package)} if package else {})
+    environment = os.environ | variables
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, cwd=folder, env=environment, **pipes) as process:
-        assert Path(json.loads(process.stdout.readline())).is_relative_to(package or "/")
+        assert Path(json.loads(process.stdout.readline())).is_relative_to(
+            variables.get("PYTHONPATH", "/")
+        )
 
         def time(workload):
             print(json.dumps(workload), file=process.stdin, flush=True)
@@ -59,7 +64,9 @@ def timer(folder, package=None):
 def test_against_the_first_release(release, tmp_path, target, figures):
     rows = [["Case", "ms", "First release, ms", "Speed-up", "Quartiles of the turns"]]
     for case, (workload, wanted) in CASES.items():
-        with timer(tmp_path) as today, timer(tmp_path, release) as first:
+        shared = {} if case.startswith("EESCN") else KEEPING_MEMORY
+        released = shared | {"PYTHONPATH": os.fspath(release)}
+        with timer(tmp_path, shared) as today, timer(tmp_path, released) as first:
             pairs = [(today(workload), first(workload)) for _ in range(ROUNDS)]
         low, ratio, high = statistics.quantiles([old / new for new, old in pairs])
         times = [f"{statistics.median(each):.3g}" for each in zip(*pairs, strict=True)]

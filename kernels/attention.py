@@ -33,8 +33,7 @@ def attend(parts: Tensor, scale: float, backend: str) -> Tensor:
         if _launch(parts, scale, output, None, None):
             attended: Tensor = _Attended.apply(parts, scale, [output])  # type: ignore[no-untyped-call]
             return attended
-    rows = parts.shape[:-2].numel()
-    query, key, value = parts.reshape(1, rows, 3, parts.shape[-1], 1).unbind(2)
+    query, key, value = parts[None].flatten(0, -3)[None, ..., None].unbind(2)
     mixed = functional.scaled_dot_product_attention(query, key, value, scale=scale)
     return mixed.reshape(*parts.shape[:-2], parts.shape[-1])
 

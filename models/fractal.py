@@ -29,6 +29,7 @@ from spiking.models.fractal_block import DROP_PATHS, DropPath
 
 _ATTENTIONS = ("features", "electrodes")
 _BLOCKS = ("fractal", "iir", "cnn", "lstm", "bilstm")
+_FEWEST_FOR_EVENTS = 128  # Features. A smaller product takes less time than listing its spikes.
 _DEEPEST = 12  # It has 2,047 somas.
 
 
@@ -109,7 +110,8 @@ class FractalSNN(nn.Module):
 
         def soma(neurons: int = n_features, on_spikes: bool = False) -> nn.Module:
             neuron = Soma(tau_r, v_threshold, reset_size, backend=backend)
-            linear: Any = partial(SpikeLinear, backend=backend) if on_spikes else nn.Linear
+            events = on_spikes and n_features >= _FEWEST_FOR_EVENTS
+            linear: Any = partial(SpikeLinear, backend=backend) if events else nn.Linear
             return nn.Sequential(linear(n_features, neurons, bias=False), neuron)
 
         join = partial(DropPath, path_dropout, drop_path)

@@ -28,8 +28,8 @@ class DropPath(nn.Module):
         """Their sum. Each is dropped on its own, so both may be: only then is the mean unbiased."""
         if not self.training or not self.rate:
             return path + other
-        kept = torch.rand(2, path.shape[1], 1, device=path.device) >= self.rate
-        first, second = kept.to(path.dtype) * self.gain
+        kept = torch.rand(2, path.shape[1], 1, device=path.device).ge_(self.rate)
+        first, second = kept.to(path.dtype).mul_(self.gain).unbind()
         return torch.addcmul(path * first, other, second)
 
 

@@ -113,14 +113,13 @@ def _scan_of_given(x: Tensor, given: list[Tensor], present: list[int], *scan: An
 
 
 def scan(x: Tensor, operands: Tensors, scan: Scan) -> list[Tensor]:
-    found: list[Tensor]
     if not torch.compiler.is_compiling() and torch._C._get_tracing_state():
         # torch.jit.trace takes no list that may hold None.
         given = [each for each in operands if each is not None]
-        found = _traceable_op(x, given, [int(each is not None) for each in operands], *scan)
+        found: Any = _traceable_op(x, given, [int(each is not None) for each in operands], *scan)
     else:
         found = scan_op(x, list(operands), *scan)
-    return found
+    return list(found)
 
 
 _forward_op = library.define(

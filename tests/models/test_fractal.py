@@ -136,3 +136,15 @@ def test_saliency_keeps_cudnn_away_from_an_lstm_that_is_not_training():
     network.block.lstm.register_forward_hook(lambda *_: seen.append(torch.backends.cudnn.enabled))
     network.saliency(torch.randn(3, 2, 8), torch.tensor([0, 1, 0]))
     assert (seen, torch.backends.cudnn.enabled) == ([False], True)
+
+
+def test_spikes_that_meet_their_weights_before_their_axon_give_the_same():
+    block, x = FractalSNN(9, 128).double().eval().block, torch.randn(9, 5, 128).double()
+    assert count(block, spiking.SpikeLinear) == 1
+    found = block(x)
+    for each in block.modules():
+        each.same_axons = False
+    outcomes = [
+        (y, *torch.autograd.grad(y.sum(), [*block.parameters()])) for y in (found, block(x))
+    ]
+    torch.testing.assert_close(*outcomes)

@@ -10,11 +10,21 @@
 namespace spiking {
 namespace {
 
+constexpr int kMostTerms = 56;
+
+// With few tokens, dividing would take much of the time.
+constexpr struct Reciprocals {
+  double of[kMostTerms + 1] = {};
+
+  constexpr Reciprocals() {
+    for (int n = 1; n <= kMostTerms; ++n) of[n] = 1.0 / n;
+  }
+} kReciprocals;
+
 template <class Real>
 struct Attention {
   // The terms cancel by up to exp(2 score), which double must absorb.
   static constexpr double kLargestScore = sizeof(Real) == 4 ? 9 : 3;
-  static constexpr int kMostTerms = 56;
   // Sums run in so many lanes on every instruction set, so that their order is the same.
   static constexpr Index kLanes = 8;
 
@@ -27,7 +37,7 @@ struct Attention {
     void expand(Index count, const double* __restrict points, double* __restrict weights,
                 const double* __restrict factors) {
       double share = 1;
-      for (int n = 0; n < terms; share /= ++n) {
+      for (int n = 0; n < terms; share *= kReciprocals.of[++n]) {
         double first[kLanes] = {}, second[kLanes] = {};
         for (Index at = 0; at < count; at += kLanes) {
 #pragma omp simd
@@ -62,7 +72,7 @@ struct Attention {
     // The rest of the series must vanish beside the smallest that a sum can be.
     const double negligible = std::numeric_limits<Real>::epsilon() / 4 * std::exp(-score);
     int terms = 1;
-    for (double term = 1; term > negligible; ++terms) term *= score / terms;
+    for (double term = 1; term > negligible; ++terms) term *= score * kReciprocals.of[terms];
     return terms;
   }
 
