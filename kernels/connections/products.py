@@ -3,6 +3,7 @@
 The input is [images, channels, rows, columns], or [images, channels] for a linear layer.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -49,9 +50,9 @@ class Input(NamedTuple):
         return events.describe(self.shape, weight, window, self.data, self.ones)
 
     def cheap_to_sum_again(self, weight: Tensor, window: Window, backend: str) -> bool:
-        most = _SPIKES_WORTH_SUMMING_AGAIN * torch.Size(self.shape).numel()
-        few = self.ones is not None and self.ones * weight[0].numel() <= most
-        return few and self.events(weight, window, backend) is not None
+        if self.ones is None or self.events(weight, window, backend) is None:
+            return False
+        return self.ones * weight[0].numel() <= _SPIKES_WORTH_SUMMING_AGAIN * math.prod(self.shape)
 
 
 def forward(

@@ -50,6 +50,8 @@ def select(request, name):
         from triton.runtime.interpreter import InterpretedFunction
         from triton.runtime.interpreter import interpreter_builder as builder
 
+        # The interpreter is slow and has no vectors. Compiled code is checked in every geometry.
+        monkeypatch.setattr(geometry, "_MOST_CHOICES", 1)
         # It works out whether each sum overflows, and without its debug mode drops the answer.
         monkeypatch.setattr(builder, "options", replace(builder.options, sanitize_overflow=False))
         # Every call of a helper patches the whole language again, which the launch has just done.
