@@ -42,7 +42,8 @@ def study(line, backend):
 
 def whole_run(line):
     """It stops after each epoch, goes on from the checkpoint, is tested, and is stored."""
-    table, settings = study(line, "auto")
+    # `auto` would end there too, after tracing steps in a thread where the device is not present.
+    table, settings = study(line, "reference")
     training = Training(table, settings, 1)
     while not training.advance(0):
         training = Training(table, settings, 1, training.checkpoint())
