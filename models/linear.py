@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from spiking.models.common.operations import fit_logistic
 from spiking.models.common.options import Preset, for_faced
-from spiking.models.common.recipe import EntropyRecipe, Inputs, SolvedRecipe
+from spiking.models.common.recipe import EntropyRecipe, Inputs, People, SolvedRecipe
 
 
 @dataclass(frozen=True)
@@ -28,5 +28,7 @@ class LinearRecipe(SolvedRecipe, EntropyRecipe):
     def inputs(self, scaled: Tensor, channels: Sequence[str]) -> Tensor:
         return (scaled if self.time_course else scaled.mean(1)).flatten(1)
 
-    def solve(self, network: nn.Module, inputs: Tensor, labels: Tensor) -> None:
+    def solve(
+        self, network: nn.Module, inputs: Tensor, labels: Tensor, people: People = None
+    ) -> None:
         fit_logistic(network, inputs, labels, self.l2)

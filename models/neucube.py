@@ -14,7 +14,14 @@ from spiking.datasets.signals import features, spectra
 from spiking.models.common import segmentations
 from spiking.models.common.operations import fit_logistic
 from spiking.models.common.options import Preset, at_least, for_faced, one_of
-from spiking.models.common.recipe import Conditions, Findings, Inputs, Measures, SolvedRecipe
+from spiking.models.common.recipe import (
+    Conditions,
+    Findings,
+    Inputs,
+    Measures,
+    People,
+    SolvedRecipe,
+)
 from spiking.models.desnn import DeSNN
 from spiking.resizable import Resizable
 
@@ -193,7 +200,7 @@ class NeuCubeRecipe(SolvedRecipe):
         x = scaled.flatten(2)
         return x.repeat_interleave(self.frame_steps, 1) if self.standardised else x
 
-    def solve(self, network: Any, inputs: Tensor, labels: Tensor) -> None:
+    def solve(self, network: Any, inputs: Tensor, labels: Tensor, people: People = None) -> None:
         # In the data's own order, the last person and class would shape the cube most.
         order = torch.randperm(len(labels))
         network.fit(inputs[order].to(network.activation.device), labels[order])

@@ -159,14 +159,14 @@ class ResonatorNet(nn.Module):
         self,
         n_electrodes: int,
         n_samples: int,
-        n_classes: int = 2,
+        n_classes: int,
         *,
-        wide: int = 32,
-        narrow: int = 8,
-        rhythms: int = 3,
-        dropout: float = 0.75,
-        remix: float = 0.3,
-        backend: str = "auto",
+        wide: int,
+        narrow: int,
+        rhythms: int,
+        dropout: float,
+        remix: float,
+        backend: str,
     ) -> None:
         super().__init__()
         self.remix, shape = remix, (min(narrow, n_electrodes), rhythms * n_classes)

@@ -16,7 +16,7 @@ from spiking.datasets.signals.features import SFREQ
 from spiking.models.common.adaptation import MOST_SEGMENTS, Adapting, take_statistics
 from spiking.models.common.operations import fit_logistic
 from spiking.models.common.options import names_in
-from spiking.models.common.recipe import AlignedRecipe, Inputs, SolvedRecipe
+from spiking.models.common.recipe import AlignedRecipe, Inputs, People, SolvedRecipe
 
 _SHRINKAGE = 1e-3  # A common reference or a flat electrode makes a covariance singular.
 
@@ -86,14 +86,11 @@ class TangentRecipe(SolvedRecipe, AlignedRecipe):
     def inputs(self, scaled: Tensor, channels: Sequence[str]) -> Tensor:
         return scaled.flatten(2).mT
 
-    def solve(self, network: Any, inputs: Tensor, labels: Tensor) -> None:
-        fit_logistic(network.linear, network.train().vectors(inputs), labels, self.l2)
-
-    def solve_by_person(
-        self, network: Any, inputs: Tensor, labels: Tensor, people: Sequence[Tensor]
-    ) -> None:
-        """Zanini et al., "Transfer Learning: A Riemannian Geometry Framework With Applications to
-        Brain-Computer Interfaces"."""
-        vectors = torch.cat([network.train().vectors(inputs[rows]) for rows in people])
-        fit_logistic(network.linear, vectors, labels[torch.cat([*people])], self.l2)
-        take_statistics(network, inputs[torch.randperm(len(inputs))[:MOST_SEGMENTS]])
+    def solve(self, network: Any, inputs: Tensor, labels: Tensor, people: People = None) -> None:
+        """Each person has a reference point of their own, as in Zanini et al., "Transfer Learning:
+        A Riemannian Geometry Framework With Applications to Brain-Computer Interfaces"."""
+        groups = people or [torch.arange(len(inputs))]
+        vectors = torch.cat([network.train().vectors(inputs[rows]) for rows in groups])
+        fit_logistic(network.linear, vectors, labels[torch.cat([*groups])], self.l2)
+        if people:
+            take_statistics(network, inputs[torch.randperm(len(inputs))[:MOST_SEGMENTS]])

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 Segments = NDArray[np.float32]  # [segments, frames, bands, channels]
 Batches = Iterable[tuple[Tensor, Tensor]]  # Inputs and their labels, in random order.
+People = Sequence[Tensor] | None  # Each one's rows.
 Measures = dict[str, Tensor]  # Each has a row for every segment.
 Findings = dict[str, Any]  # Numbers in dictionaries and lists, to be averaged over the folds.
 Conditions = dict[str, tuple[bool, str]]  # Whether each holds, and the settings that need it.
@@ -237,13 +238,8 @@ class SolvedRecipe(Recipe):
     """A model that is fitted in one call."""
 
     @abstractmethod
-    def solve(self, network: Any, inputs: Tensor, labels: Tensor) -> None: ...
-
-    def solve_by_person(
-        self, network: Any, inputs: Tensor, labels: Tensor, people: Sequence[Tensor]
-    ) -> None:
-        """For a model that adapts. Each of `people` is a list of rows."""
-        raise NotImplementedError
+    def solve(self, network: Any, inputs: Tensor, labels: Tensor, people: People = None) -> None:
+        """It gets the `people` only if it adapts to them."""
 
 
 @dataclass(frozen=True)

@@ -84,6 +84,7 @@ def test_another_preset_leaves_nothing_of_a_runs_own(tmp_path, model):
         ("--model=linear --epochs=3", "--epochs has no effect"),
         ("--model=linear --backend=reference", "--backend has no effect"),
         ("--set=step_factor=0.5", "step_factor has no effect, since it needs schedule=steps"),
+        ("--model=tangent --set=adapt=false", "adapt has no effect, since it needs --normalize"),
         ("--set=scale_frames=true --normalize=subject", "reaches only the baseline"),
         ("--preset=seed-iv", "depart from --preset seed-iv: epochs=2 for 300"),
     ],

@@ -4,7 +4,9 @@ import torch
 from scipy import linalg
 
 import spiking
-from spiking.models.resonator_network import FeatureNet, ResonatorNet
+from spiking.models.common.recipe import Inputs
+from spiking.models.resonator import ResonatorRecipe
+from spiking.models.resonator_network import FeatureNet
 from spiking.models.rhythms import RhythmFilters, find_rhythms
 
 TIME = torch.arange(384) / 128
@@ -58,7 +60,8 @@ def test_a_common_reference_or_silence_leaves_the_filters_finite(spoil):
 
 
 def test_a_population_is_heard_in_the_last_third_and_pools_its_spikes():
-    network, (x, labels), seen = ResonatorNet(5, 384, narrow=3), flickering(), []
+    network = ResonatorRecipe(narrow=3).network(2, Inputs(list("abcde"), [], None, 384), "auto")
+    (x, labels), seen = flickering(), []
     network.prepare([(x, labels)])
     network.rhythms.read_out.register_forward_pre_hook(lambda _, given: seen.append(given[0]))
     with spiking.record(network, spikes=True) as recording:

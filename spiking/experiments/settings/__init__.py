@@ -91,6 +91,8 @@ class Settings:
         for name in changed:
             if (condition := recipe.idle_settings().get(name)) is not None:
                 yield f"--set {name} has no effect, since it needs {condition}."
+        if "adapt" in changed and self.normalize != "subject":
+            yield "--set adapt has no effect, since it needs --normalize subject."
         if self.backend != "auto" and not recipe.spikes:
             yield f"--backend has no effect, since {self.model} has no spiking layers here."
         if (

@@ -143,7 +143,7 @@ class TrainedModel:
         return adapted(self.network.eval(), self._as_input(sample))
 
     def _as_input(self, scaled: Tensor) -> Tensor:
-        device = next(iter(self.network.state_dict().values())).device
+        device = next(itertools.chain(self.network.parameters(), self.network.buffers())).device
         return self._recipe.inputs(scaled.to(device), self.channels)
 
 

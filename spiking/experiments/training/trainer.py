@@ -74,10 +74,7 @@ class Training:
         recipe, network, started = self._settings.recipe, self.model.network, time.monotonic()
         if isinstance(recipe, SolvedRecipe):
             inputs = recipe.inputs(self._scaled, self._table.channels)
-            if (people := self._people(self._table)) is None:
-                recipe.solve(network, inputs, self._codes(self._table, 0))
-            else:
-                recipe.solve_by_person(network, inputs, self._codes(self._table, 0), people)
+            recipe.solve(network, inputs, self._codes(self._table, 0), self._people(self._table))
         while isinstance(recipe, GradientRecipe):
             descent = self._descent
             descent.run_epoch(lambda done: on_progress((self._stage + done) / self._stages))
