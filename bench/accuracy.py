@@ -16,7 +16,7 @@ from publish import ROOT, describe_processor
 from spiking.command import app
 from spiking.experiments import load_results
 
-SHARED = "--normalize subject --folds 3 --no-weights"
+SHARED = "--normalize subject --folds 3"
 PEOPLE = {"New people": "subject-kfold"}
 PAPERS = ("eescn", "fractal", "cq", "sfenet", "neucube", "cnn-rnn")
 FACED = {f"`{name}`": f"--model {name} --preset faced" for name in ("resonator", *PAPERS)}
@@ -62,11 +62,15 @@ def without_the_copied_session(ssvep, folder):
     return folder / "manifest.csv"
 
 
-def trained(data, flags, protocol, seed, folder):
-    flags += f" --seed {seed}" * (seed > 0)
-    out = folder / re.sub(r"\W+", "-", f"{protocol} {flags}")
+def folder_of(flags, protocol, seed, runs):
+    return runs / re.sub(r"\W+", "-", f"{protocol} {flags}" + f" --seed {seed}" * (seed > 0))
+
+
+def trained(data, flags, protocol, seed, runs, weights=False):
+    out = folder_of(flags, protocol, seed, runs)
     if not (out / "results.json").exists():
-        arguments = shlex.split(f"{flags} {SHARED} --protocol {protocol}")
+        arguments = shlex.split(f"{SHARED} {flags} --seed {seed} --protocol {protocol}")
+        arguments += ["--no-weights"] * (not weights)
         app(["train", str(data), "--out", str(out), *arguments], standalone_mode=False)
     return load_results(out)
 
@@ -102,20 +106,28 @@ def table(study, data, folder):
     return f"{tables.markdown(rows)}\n\n{caption}"
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=STUDIES)
+def asked_for(studies, description):
+    """The command line's study, its data as it is trained on, and the folder for its runs."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("study", choices=studies)
     parser.add_argument("data", type=Path)
     given = parser.parse_args()
     runs = ROOT / "build" / "accuracy" / given.study
-    chosen = {"faced": without_those_set_aside, "ssvep": without_the_copied_session}.get(
-        given.study
-    )
-    data = chosen(given.data, runs) if chosen else given.data
-    content, mark = table(given.study, data, runs), f"<!-- accuracy {given.study} -->"
+    narrowing = {"faced": without_those_set_aside, "ssvep": without_the_copied_session}
+    data = narrowing[given.study](given.data, runs) if given.study in narrowing else given.data
+    return given.study, data, runs
+
+
+def rewrite(name, content):
+    mark = f"<!-- {name} -->"
     for page in ROOT / "README.md", ROOT / "docs" / "accuracy.md":
         text = page.read_text(encoding="utf-8")
         filled = re.sub(
             f"(?s){mark}.*?(?=<!-- end -->)", lambda _: f"{mark}\n\n{content}\n\n", text
         )
         page.write_text(filled, encoding="utf-8")
+
+
+if __name__ == "__main__":
+    study, data, runs = asked_for(STUDIES, __doc__)
+    rewrite(f"accuracy {study}", table(study, data, runs))
