@@ -81,7 +81,7 @@ def every_kind_of_extent(
 
 def _held(traits: Traits, x: torch.Tensor, interval: int, learning: bool | None) -> int:
     """Registers for one neuron."""
-    each_step = 1 if learning is None else 1 + traits.replays[learning] + traits.saved[learning]
+    each_step = 1 if learning is None else 1 + traits.replays[learning] + traits.held[learning]
     throughout = 2 * traits.states + traits.coefficients + bool(learning) * sum(traits.learned)
     return (interval * each_step + throughout) * (2 if x.dtype == torch.float64 else 1)
 

@@ -14,6 +14,7 @@ class Traits(NamedTuple):
     coefficients: int
     numbers: int
     saved: tuple[int, int]  # Values of each step that its adjoint needs.
+    held: tuple[int, int]  # Those, and the others that a GPU has in registers.
     replays: tuple[bool, bool]  # Whether the adjoint needs the forward pass at all.
     learned: tuple[bool, ...]  # Whether each coefficient has a gradient.
     spikes: bool  # Whether the output is 0 or 1.
@@ -28,6 +29,7 @@ def traits(graph: Graph) -> Traits:
         len(graph.learned),
         graph.numbers,
         counts,
+        (_held(graph, False), _held(graph, True)),
         replays,
         tuple(each is not None for each in graph.learned),
         graph.nodes[graph.results[0]].op == "real",
@@ -36,7 +38,27 @@ def traits(graph: Graph) -> Traits:
 
 
 def saved(graph: Graph, learning: bool) -> list[int]:
-    """The forward values that a replay keeps for the adjoint. The rest follow cheaply from them."""
+    """The forward values that a replay keeps for the adjoint."""
+    kept = _wanted(graph, learning)
+    # With few states, running the whole step again is better than keeping much of it.
+    states = [place for place in graph.needed_for(kept) if graph.nodes[place].op == "state"]
+    return states if len(kept) > len(states) + 1 else kept
+
+
+def _held(graph: Graph, learning: bool) -> int:
+    """Where the step is run again, a GPU's compiler sees that, and keeps its functions' values."""
+    nodes, kept = graph.nodes, saved(graph, learning)
+    held = set(kept)
+    for place in graph.needed_for(_wanted(graph, learning), given=kept):
+        op, args = nodes[place][:2]
+        scales = op == "div" and nodes[args[1]].op in INVARIANTS
+        if op not in (*_CHEAP, *INVARIANTS, "x") and not scales:
+            held.add(place)
+    return len(held)
+
+
+def _wanted(graph: Graph, learning: bool) -> list[int]:
+    """The forward values that the adjoint needs, without those that follow cheaply from them."""
     nodes, forward = graph.nodes, graph.needed_for(graph.results)
     used = set(graph.needed_for(graph.adjoint_roots(learning), given=forward))
     for place in reversed(forward):  # Only numbers can be kept.
@@ -49,9 +71,7 @@ def saved(graph: Graph, learning: bool) -> list[int]:
         elif place in used:
             kept.append(place)
             known.add(place)
-    # With few states, running the whole step again is better than keeping much of it.
-    states = [place for place in graph.needed_for(kept) if nodes[place].op == "state"]
-    return states if len(kept) > len(states) + 1 else kept
+    return kept
 
 
 def _replays(graph: Graph, learning: bool) -> bool:

@@ -6,12 +6,12 @@ from unittest import mock
 
 import torch
 from comparing import assert_equal, assert_near, outputs_and_gradients
-from neurons import Adaptive, EveryFunction
+from neurons import Adaptive, EveryFunction, HodgkinHuxley
 
 import spiking
 from spiking import functional, surrogate
 from spiking.kernels import backends, cpu
-from spiking.kernels.gpu import geometry, tuning
+from spiking.kernels.gpu import geometry, triton_launcher, tuning
 from spiking.kernels.scan import run
 from spiking.layers.batch_norm import NormalisedLIF
 
@@ -54,14 +54,18 @@ CASES = {
     "large recurrent": (spiking.Recurrent(spiking.LIF(), 1000), (5, 2, 1000)),
     "soma": (spiking.Soma(), WIDE),
     "learned soma": (spiking.Soma(learn_tau=True), WIDE),
+    "hodgkin-huxley": (HodgkinHuxley(), WIDE),
 }
 
 
-def captured_calls(case, dtype):
+def captured_calls(case, dtype, backend="cpu"):
     """The calls of both passes, each with what goes to a launcher with it. None is run."""
     layer, shape = case
+    if isinstance(layer, torch.nn.Module):
+        layer = copy.deepcopy(layer).to(torch.promote_types(dtype, torch.float32))
     with (
-        mock.patch.object(cpu, "launch") as launch,
+        mock.patch.object(backends, "resolve", return_value=backend),
+        mock.patch.object(cpu if backend == "cpu" else triton_launcher, "launch") as launch,
         mock.patch.object(cpu, "compile_fault", return_value=None),
         mock.patch.object(cpu, "checkpoint_interval", geometry.checkpoint_interval),
         mock.patch.object(run, "_plans", {}),

@@ -38,6 +38,23 @@ class EveryFunction(spiking.Neuron):
         return functional.softplus(v.sin() + x.cos()) ** self.power + v.sigmoid(), v
 
 
+class HodgkinHuxley(spiking.Neuron):
+    """Few states, and many functions of them. It gives its potential, in hundreds of mV."""
+
+    states = {"v": -65.0, "m": 0.05, "h": 0.6, "n": 0.32}
+
+    def step(self, x, v, m, h, n):
+        def moved(gate, opening, closing):
+            return gate + 0.02 * (opening * (1 - gate) - closing * gate)
+
+        current = x - 120 * m**3 * h * (v - 50) - 36 * n**4 * (v + 77) - 0.3 * (v + 54.4)
+        m = moved(m, 0.1 * (v + 40) / (1 - (-4 - v / 10).exp()), 4 * (-(v + 65) / 18).exp())
+        h = moved(h, 0.07 * (-(v + 65) / 20).exp(), (v / 10 + 3.5).sigmoid())
+        n = moved(n, 0.01 * (v + 55) / (1 - (-5.5 - v / 10).exp()), (-(v + 65) / 80).exp() / 8)
+        v = v + 0.02 * current
+        return v / 100, v, m, h, n
+
+
 def neuron_of(step, states=None, backend="auto", **attributes):
     """A neuron whose step is `step(self, x, *states)`."""
     states = {"v": 0.0} if states is None else states

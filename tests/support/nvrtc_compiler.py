@@ -26,5 +26,5 @@ def compile_kernel(source, options, name, architecture):
     return describe_ptx(ptx) | {
         "spilled": int(re.search(r"(\d+) bytes stack frame", log)[1]),
         "registers": int(re.search(r"Used (\d+) registers", log)[1]),
-        "argument_bytes": int(re.search(r"\.param \.align 8 \.b8 \w+\[(\d+)\]", ptx)[1]),
+        "argument_bytes": int(re.search(r"\.entry [^[]*\[(\d+)\]", ptx)[1]),
     }

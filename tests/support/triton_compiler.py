@@ -39,7 +39,8 @@ def pretend_amd(name):
 def launches_of(case, dtype, choices):
     """The arguments of each `plan`."""
     if torch.version.hip:
-        return [(*each, geometry.choices_for(*each)[0]) for each in captured_calls(case, dtype)]
+        calls = captured_calls(case, dtype, "triton")
+        return [(*each, geometry.choices_for(*each)[0]) for each in calls]
     with mock.patch.object(triton_launcher, "plan", wraps=triton_launcher.plan) as plan:
         assert_agrees("triton", case, dtype, choices)
     return [call.args for call in plan.call_args_list]

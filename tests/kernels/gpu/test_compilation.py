@@ -16,14 +16,14 @@ from spiking.kernels.gpu import cuda_source, cupy_launcher, geometry
 
 NVIDIA = ["sm_75", "sm_80", "sm_90", "sm_120"]
 TRITON_ONLY = "normalised lif", "chain"
-LARGE_STEPS = "normalised lif", "adaptive", "learned iir"
+LARGE_STEPS = "normalised lif", "adaptive", "learned iir", "hodgkin-huxley"
 DTYPES = ["float32", "float16", "bfloat16", "float64"]
 # Triton takes seconds for each kernel, so unless --thorough the targets share the cases out.
 TRITON_CASES = {
-    "sm_75": ["learned lif:float16", "recurrent:float32"],
+    "sm_75": ["learned lif:float16", "recurrent:float32", "hodgkin-huxley:float32"],
     "sm_80": ["chain:float32", "adaptive:bfloat16"],
     "sm_90": ["long learned iir:float32", "lif of odd width:float32", "narrow lif:float64"],
-    "sm_120": ["every function:float32", "large recurrent:float32"],
+    "sm_120": ["every function:float32", "narrow if:float16", "large recurrent:float32"],
     "gfx942": ["normalised lif:float16", "lif with every option:float32"],
 }
 

@@ -58,6 +58,8 @@ def execute(machine, instruction):
     elif name in ("mul", "mad") and types[0][0] != "f":
         result = _multiply_whole(modifiers, types[0], *bits)
     elif name in _ELEMENTWISE:
+        if len(types) > 1:  # From sm_100 on, all operands but the last may be short floats.
+            bits[:-1] = (_convert((), *types, each) for each in bits[:-1])
         result = _elementwise(name, modifiers, types[0], bits)
     else:
         result = _OTHERS[name](modifiers, *types, *bits)

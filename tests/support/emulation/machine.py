@@ -21,14 +21,17 @@ class Machine:
         known |= {"%ctaid.x": self.threads // size, "%nctaid.x": blocks}
         known |= {"%ntid.x": block[0], "%ntid.y": block[1]}
         self._buffers, static = [], 0
+        private = sum(_padded(n) for space, n, _ in kernel.variables.values() if space == "local")
+        self.local_base = self._allocate(private * len(self.threads) + 1)
+        local = self.local_base + private * self.threads
         for name, content in zip(kernel.parameters, arguments, strict=True):
             known[name] = self._allocate(len(content), content)
         for name, (space, length, content) in sorted(kernel.variables.items(), key=_dynamic_last):
-            length = -(-length // 16) * 16
+            length = _padded(length)
             if space == "shared":
                 known[name], static = static, static + length
             elif space == "local":
-                known[name] = self._allocate(length * len(self.threads)) + length * self.threads
+                known[name], local = local, local + length
             else:
                 known[name] = self._allocate(length, content)
         self._registers = {name: self._each(value) for name, value in known.items()}
@@ -101,6 +104,10 @@ class Machine:
                 error.add_note(f"In {self.kernel.name}: {instruction}")
                 raise
         states[group] = _DONE
+
+
+def _padded(length):
+    return -(-length // 16) * 16
 
 
 def _dynamic_last(variable):

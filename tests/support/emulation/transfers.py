@@ -33,6 +33,8 @@ def _reach(machine, instruction, operand, size, count, writes):
     base, _, offset = operand.strip("[] ").partition("+")
     threads = machine.threads if machine.active is None else np.flatnonzero(machine.active)
     addresses = machine.bits(base.strip())[threads].astype(np.int64) + int(offset or 0)
+    if "local" in instruction.modifiers:  # Triton keeps only the low half of such an address.
+        addresses = machine.local_base + (addresses - machine.local_base) % 2**32
     shared = any(each.startswith("shared") for each in instruction.modifiers)
     space = machine.shared if shared else machine.memory
     places = space.locate(addresses, size * count, threads, writes)
