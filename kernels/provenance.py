@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 
 class Origin(NamedTuple):
@@ -17,8 +18,18 @@ class Origin(NamedTuple):
 
 
 _UNKNOWN = Origin()
-# torch 2.7 cannot be asked.
-_saving_hooks = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", lambda _: None)
+
+
+def _guess_hooks(_: bool) -> tuple[Any, ...] | None:
+    """torch 2.7 tells only whether there are any, by refusing this. Take them for checkpoints."""
+    try:
+        with torch.autograd.graph.disable_saved_tensors_hooks("Are there any?"):
+            return None
+    except RuntimeError:
+        return (checkpoint,)
+
+
+_saving_hooks = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", _guess_hooks)
 
 
 def record(node: Any, output: Tensor, origin: Origin) -> None:

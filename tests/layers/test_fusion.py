@@ -17,6 +17,7 @@ from torch.utils.checkpoint import checkpoint
 
 import spiking
 from spiking import LIF, ConvBlock, NormalisedLIF, SpikeConv2d, SpikeLinear, TimeDistributed, fuse
+from spiking.kernels import provenance
 from spiking.kernels.chain import passes
 from spiking.layers.chains import ARENAS
 
@@ -194,7 +195,10 @@ def test_autocast_around_the_backward_pass_alone_changes_nothing():
         assert_equal(torch.autograd.grad(y, leaves), expected)
 
 
-def test_hooks_recording_state_and_checkpoints_see_each_layer():
+@pytest.mark.parametrize("as_on_torch_2_7", [False, True])
+def test_hooks_recording_state_and_checkpoints_see_each_layer(monkeypatch, as_on_torch_2_7):
+    if as_on_torch_2_7:
+        monkeypatch.setattr(provenance, "_saving_hooks", provenance._guess_hooks)
     network, x = small().eval(), spikes()
     fused, expected = fuse(network), network(x)
     with spiking.record(fused) as seen:

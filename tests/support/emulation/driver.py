@@ -106,16 +106,17 @@ def under_triton(monkeypatch, capability=80):
     import triton
     from triton.backends.nvidia.driver import CudaDriver
 
-    def before_loading(module, function, name, files, digest):
-        driver.next_ptx = Path(files[f"{name}.ptx"]).read_text()
+    def load(kernel):
+        driver.next_ptx = kernel.asm["ptx"]
+        as_triton_does(kernel)
 
-    driver = _driver()
+    driver, as_triton_does = _driver(), triton.compiler.CompiledKernel._init_handles
     monkeypatch.setenv("TRITON_LIBCUDA_PATH", os.fspath(driver.folder))
     cuda = CudaDriver()
     cuda.get_current_device, cuda.get_current_stream = (lambda: 0), (lambda device: STREAM)
     cuda.get_device_capability = lambda device: divmod(capability, 10)
     triton.runtime.driver.set_active(cuda)
-    monkeypatch.setattr(triton.knobs.runtime, "kernel_load_start_hook", before_loading)
+    monkeypatch.setattr(triton.compiler.CompiledKernel, "_init_handles", load)
     driver.serve(triton_launcher, monkeypatch)
     return driver
 
