@@ -20,8 +20,11 @@ def real_data(pytestconfig):
 
 @pytest.fixture(scope="session", autouse=True)
 def _own_cache(tmp_path_factory):
+    """Empty at the start of a run, and shared by its workers."""
+    own = tmp_path_factory.getbasetemp()
+    folder = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("SPIKING_CACHE", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("SPIKING_CACHE", str(folder / "cache"))
         yield
 
 
@@ -39,6 +42,8 @@ def pytest_collection_modifyitems(config, items):
         tests = [item for item in items if not item.path.is_relative_to(bench)]
         config.hook.pytest_deselected(items=tests)
         items[:] = [item for item in items if item.path.is_relative_to(bench)]
+    # Together they go to one worker, and only that one pays for the first-use checks.
+    items.sort(key=lambda item: "-emulated" not in item.name)
     for item in items:
         if item.path.is_relative_to(bench) and not config.getoption("--benchmark"):
             item.add_marker(pytest.mark.skip(reason="benchmarks run with --benchmark"))
