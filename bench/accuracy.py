@@ -17,6 +17,7 @@ from spiking.command import app
 from spiking.experiments import load_results
 
 SHARED = "--normalize subject --folds 3"
+SEEDS = range(3)
 PEOPLE = {"New people": "subject-kfold"}
 PAPERS = ("eescn", "fractal", "cq", "sfenet", "neucube", "cnn-rnn")
 FACED = {f"`{name}`": f"--model {name} --preset faced" for name in ("resonator", *PAPERS)}
@@ -86,7 +87,7 @@ def table(study, data, folder):
     baselines = ["Linear baseline"] * (study == "eegmat")
     rows = [["Model", *protocols, *baselines, "Parameters", "Operations", "Seconds a fold"]]
     for name, flags in models.items():
-        seeds = range(1 if name.strip("`") in PAPERS else 3)
+        seeds = SEEDS[:1] if name.strip("`") in PAPERS else SEEDS
         runs = [[trained(data, flags, p, s, folder) for s in seeds] for p in protocols.values()]
         first = runs[0][0]
         linear = np.mean([run["baselines"]["linear"]["accuracy"] for run in runs[0]])

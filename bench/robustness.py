@@ -8,10 +8,11 @@ import warnings
 import numpy as np
 import pandas as pd
 import tables
-from accuracy import FACED, LINEAR, SIGNAL, asked_for, folder_of, rewrite, trained
+from accuracy import FACED, LINEAR, SEEDS, SIGNAL, asked_for, folder_of, rewrite, trained
 
 from spiking import datasets
 from spiking.experiments import load_model
+from spiking.experiments.scoring import metrics
 
 MANY_SEEDS = 12
 UNTUNED = ["subject02", "subject03", "subject10"]  # Seed 0's first test people.
@@ -41,11 +42,10 @@ def on_untuned_people(data, runs):
         trained(data, flags, "subject-kfold", seed, runs)
         rows = pd.read_csv(folder_of(flags, "subject-kfold", seed, runs) / "predictions.csv")
         rows = rows[rows.subject.isin(UNTUNED)]
-        return 100 * (rows.label == rows.prediction).mean()
+        return 100 * metrics.accuracy(rows.label, rows.prediction)
 
     ours, rival = (
-        np.mean([accuracy(SIGNAL[name], seed) for seed in range(3)])
-        for name in ("`resonator`", RIVAL)
+        np.mean([accuracy(SIGNAL[name], seed) for seed in SEEDS]) for name in ("`resonator`", RIVAL)
     )
     return (
         "On the three people of the flickering lights who had no part in any choice, `resonator`"
@@ -63,7 +63,7 @@ def calibrated(model, trials, lights, rests):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", datasets.DataWarning)  # It warns of what is measured here.
         rows = model.predict(later, calibration=calibration)
-    return 100 * (rows.label == rows.prediction).mean()
+    return 100 * metrics.accuracy(rows.label, rows.prediction)
 
 
 def with_other_calibrations(data, runs):
@@ -73,7 +73,7 @@ def with_other_calibrations(data, runs):
     models["`resonator`, with `adapt=false`"] = "--model resonator --set adapt=false"
     for name, flags in models.items():
         found = []
-        for seed in range(3):
+        for seed in SEEDS:
             for fold in trained(data, flags, "subject-kfold", seed, runs, weights=True)["folds"]:
                 model = load_model(folder_of(flags, "subject-kfold", seed, runs) / fold["weights"])
                 for person in fold["test_subjects"]:
