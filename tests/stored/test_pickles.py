@@ -1,4 +1,4 @@
-"""What users pickled or exported with the first release still opens, and gives what it gave."""
+"""What users pickled or exported with earlier releases still opens, and gives what it gave."""
 
 import pickle
 from pathlib import Path
@@ -10,6 +10,7 @@ import torch
 import spiking
 
 SAMPLES = Path(__file__).parent / "samples" / "format-1-pickles"
+STEPS = SAMPLES.with_name("format-1-steps")  # Written by 279ba61.
 NETWORKS = "layers eescn cnn-rnn fractal sfenet cq converted neucube"
 
 
@@ -50,3 +51,26 @@ def test_a_fitted_classifier():
 def test_an_exported_program(stored):
     _, x, expected = stored["layers"]
     torch.testing.assert_close(torch.export.load(SAMPLES / "exported.pt2").module()(x), expected)
+
+
+@pytest.fixture
+def expected():
+    return torch.load(STEPS / "expected.pt")
+
+
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="torch 2.13 wrote them")
+@pytest.mark.parametrize("name", ["neuron", "recurrent", "unrolled"])
+def test_exported_steps_and_feedback_run_and_train_at_other_sizes(expected, name):
+    module, case = torch.export.load(STEPS / f"{name}.pt2").module(), expected[name]
+    y = module(x := case["x"].requires_grad_())
+    torch.testing.assert_close(y, case["y"])
+    leaves = {"x": x, **dict(module.named_parameters())}
+    upstream = torch.linspace(-1, 1, y.numel()).view(y.shape)
+    gradients = torch.autograd.grad(y, list(leaves.values()), upstream)
+    found = dict(zip(leaves, gradients, strict=True))
+    torch.testing.assert_close(found, case["gradients"], rtol=1e-4, atol=1e-4)
+
+
+def test_pickled_neurons_of_ones_own_and_recurrent_layers(expected):
+    layers = torch.load(STEPS / "layers.pt", weights_only=False)
+    assert layers(expected["layers"]["x"]).equal(expected["layers"]["y"])
