@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check -c constraints.txt
-BUILD_INPUTS := pyproject.toml setup.py constraints.txt $(wildcard kernels/*/*.h kernels/csrc/cpu/*)
+BUILD_INPUTS := pyproject.toml setup.py constraints.txt $(shell find kernels -name '*.h' -o -name '*.cpp')
 
 # Python compiles the modules that are used, which is minutes quicker than pip compiling them all.
 unexport PYTHONDONTWRITEBYTECODE
@@ -24,7 +24,7 @@ benchmark: .venv/installed-dev
 lint: .venv/installed-dev
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
-	$(BIN)/clang-format --dry-run --Werror $(shell find kernels/csrc -type f)
+	@$(BIN)/clang-format --dry-run --Werror $(shell find kernels/csrc -type f)
 	rm -rf build/typed
 	$(BIN)/python setup.py --quiet build_py --build-lib build/typed
 	cd build/typed && ../../$(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../mypy spiking

@@ -9,7 +9,7 @@ import torch
 from contest import OURS, THREADS
 from publish import describe_processor
 
-from spiking.kernels import cpu
+from spiking.kernels.backends import cpu
 
 RACES, MISSED, FIGURES = pytest.StashKey[list](), pytest.StashKey[list](), pytest.StashKey[dict]()
 

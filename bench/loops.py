@@ -5,7 +5,7 @@ import math
 import torch
 
 from spiking.conversion import ClampQuantize
-from spiking.kernels.reservoir import UNIT
+from spiking.kernels.special.reservoir import UNIT
 
 
 class SigmoidSpike(torch.autograd.Function):

@@ -13,7 +13,7 @@ from neurons import Adaptive
 from spikingjelly.activation_based import neuron as jelly
 
 import spiking
-from spiking.kernels import cpu
+from spiking.kernels.backends import cpu
 
 LONGEST_COMPILED = 100  # Compiling unrolls the loop, which takes minutes beyond this.
 

@@ -17,7 +17,7 @@ from memory import run_measured
 from spiking import Reservoir
 from spiking.datasets import electrode_positions
 from spiking.experiments import load_results
-from spiking.kernels.reservoir import LARGEST_WEIGHT, UNIT
+from spiking.kernels.special.reservoir import LARGEST_WEIGHT, UNIT
 
 STEPS, BATCH = 384, 256  # Three seconds of DEAP.
 ONE, BATCHED = "dense loop", f"dense loop over {BATCH}"

@@ -5,7 +5,7 @@ import importlib.util
 import sys
 from typing import TYPE_CHECKING, Any
 
-from spiking import moved
+from spiking.compat import moved
 
 if importlib.util.find_spec("spiking.kernels") is None:
     raise ImportError(

@@ -14,8 +14,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from spiking import checks
-from spiking.kernels import backends, encoding
-from spiking.kernels.scan.layout import state_dtype
+from spiking.kernels import backends
+from spiking.kernels.special import encoders
+from spiking.kernels.tensors.shapes import state_dtype
 from spiking.resizable import Resizable
 
 __all__ = ["BensSpiker", "Latency", "MovingWindow", "Rate", "StepForward", "TemporalContrast"]
@@ -101,7 +102,7 @@ class StepForward(_ThresholdEncoder):
 
     def _encode(self, x: Tensor) -> Tensor:
         threshold = self._for_channels(self.threshold, x).expand(x.shape[1:])
-        return encoding.step_forward(x.flatten(1), threshold.flatten(), self.backend)
+        return encoders.step_forward(x.flatten(1), threshold.flatten(), self.backend)
 
 
 class MovingWindow(_ThresholdEncoder):
@@ -157,7 +158,7 @@ class BensSpiker(_Encoder):
     def _encode(self, x: Tensor) -> Tensor:
         unit = (x - self._for_channels(self.low, x)) / self.span.to(x)
         unit.clamp_(max=2)  # It fires at every step there, and far above it would fall silent.
-        return encoding.bens_spiker(unit.flatten(1), self._filter, self.threshold, self.backend)
+        return encoders.bens_spiker(unit.flatten(1), self._filter, self.threshold, self.backend)
 
     def decode(self, spikes: Tensor) -> Tensor:
         trains = _signal(spikes)

@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 
 from spiking import checks
-from spiking.kernels import attention, backends
-from spiking.kernels.scan import run, steps
-from spiking.kernels.scan.layout import step_shape
+from spiking.kernels import backends
+from spiking.kernels.builtin import steps
+from spiking.kernels.runtime import run
+from spiking.kernels.special import attention
+from spiking.kernels.tensors.shapes import step_shape
 from spiking.layers import neuron_options
 from spiking.layers.neuron import Neuron
 from spiking.layers.neuron_options import Firing, like

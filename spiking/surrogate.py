@@ -10,8 +10,8 @@ from typing import Any
 from torch import Tensor
 
 from spiking.checks import positive_number
-from spiking.kernels.scan import spike
-from spiking.kernels.scan.steps import Options
+from spiking.kernels.builtin import spike
+from spiking.kernels.builtin.steps import Options
 
 __all__ = ["ATan", "FastSigmoid", "Gaussian", "Sigmoid", "Surrogate", "Triangle"]
 

@@ -11,9 +11,9 @@ from pathlib import Path
 import pytest
 
 from spiking.experiments import load_results
-from spiking.kernels import cpu
-from spiking.kernels.gpu import cuda_source
-from spiking.kernels.scan import programs
+from spiking.kernels.backends import cpu
+from spiking.kernels.backends.cupy import cuda_source
+from spiking.kernels.codegen import programs
 
 
 def run(*command, cwd, **variables):
@@ -70,7 +70,7 @@ def test_a_wheel_built_from_the_sdist_runs_the_demo(sdist, tmp_path):
     with_support = f"import sys; sys.path.append({str(Path(__file__).parent / 'support')!r}); {own}"
     succeed(sys.executable, "-S", "-c", with_support, cwd=tmp_path, **installed)
     # So what the other tests compile with NVRTC is what the wheel ships.
-    program = "from spiking.kernels.gpu.cuda_source import Program, source"
+    program = "from spiking.kernels.backends.cupy.cuda_source import Program, source"
     program += "; print(source('scan', Program('lif')), end='')"
     shipped = succeed(sys.executable, "-S", "-c", program, cwd=tmp_path, **installed)
     assert shipped.stdout == cuda_source.source("scan", programs.find("lif"))

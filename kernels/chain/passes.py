@@ -11,11 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from spiking.kernels import arena, library, provenance
 from spiking.kernels.chain.stage import Kept, Passes, Stage
 from spiking.kernels.connections import products, spike_bits
 from spiking.kernels.connections.products import Input
-from spiking.kernels.scan.plan import Tensors
+from spiking.kernels.runtime.plan import Tensors
+from spiking.kernels.tensors import arena, provenance, registry
 
 _KEPT = len(Kept._fields)
 
@@ -83,7 +83,7 @@ class _Chain(torch.autograd.Function):
         full_precision = torch.autocast(grad.device.type, enabled=False)
         with torch.no_grad(), full_precision, arena.using(ctx.memory):
             grads = _backward(ctx, kept, grad)
-        return None, None, *library.without_derivative(grads, grad, *weights)
+        return None, None, *registry.without_derivative(grads, grad, *weights)
 
 
 def _backward(ctx: Any, kept: list[list[Any]], upstream: Tensor) -> list[Tensor | None]:

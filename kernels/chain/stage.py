@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from spiking.kernels import cpu
+from spiking.kernels.backends import cpu
+from spiking.kernels.codegen import calls
 from spiking.kernels.connections import dense, events, products, spike_bits
 from spiking.kernels.connections.products import Input
 from spiking.kernels.connections.window import Window
-from spiking.kernels.scan import calls
-from spiking.kernels.scan.batch_norm import FoldedPlan, Tracking
-from spiking.kernels.scan.plan import Plan, Scan, Tensors
+from spiking.kernels.norm.statistics import Tracking
+from spiking.kernels.runtime.norm_plan import FoldedPlan
+from spiking.kernels.runtime.plan import Plan, Scan, Tensors
 
 # The scale, shift, mean and mask with which normalised neurons are plain ones.
 _NO_NORM = tuple(calls.Coefficient(None, 1, value) for value in (1.0, 0.0, 0.0, 1.0))

@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
-from spiking.kernels import backends, provenance
-from spiking.kernels.calls import DTYPES
-from spiking.kernels.connections import dense, op
+from spiking.kernels import backends
+from spiking.kernels.backends.packing import DTYPES
+from spiking.kernels.connections import dense, operators
 from spiking.kernels.connections.window import Window
+from spiking.kernels.tensors import provenance
 
 
 def linear(x: Tensor, weight: Tensor, bias: Tensor | None, backend: str) -> Tensor:
@@ -33,7 +34,7 @@ def _run(x: Tensor, weight: Tensor, bias: Tensor | None, window: Window, backend
     if agree and sized and dtype in DTYPES and x.layout == torch.strided and not x.is_meta:
         backend = backends.resolve(backend, "connections", x.device, x.dtype)
         if backend == "cpu" or (backend != "reference" and _known_spikes(x)):
-            return op.connect(x, weight, bias, window, dtype, backend)
+            return operators.connect(x, weight, bias, window, dtype, backend)
     return dense.forward(x, weight, bias, window)
 
 

@@ -1,10 +1,10 @@
-"""The arguments of the kernels for weighted layers, as in csrc/cpu/connection_calls.h."""
+"""The arguments of the kernels for weighted layers. connection_calls.h has the same in C++."""
 
 from typing import NamedTuple
 
 from torch import Tensor
 
-from spiking.kernels.scan.calls import ScanInputs
+from spiking.kernels.codegen.calls import ScanInputs
 
 
 class PackSpikes(NamedTuple):

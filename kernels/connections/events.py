@@ -9,7 +9,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from spiking.kernels import cpu
+from spiking.kernels.backends import cpu
+from spiking.kernels.codegen.calls import ScanInputs
 from spiking.kernels.connections import spike_bits
 from spiking.kernels.connections.calls import (
     Axis,
@@ -19,8 +20,7 @@ from spiking.kernels.connections.calls import (
     EventWeightGradient,
 )
 from spiking.kernels.connections.window import Window
-from spiking.kernels.scan.calls import ScanInputs
-from spiking.kernels.scan.layout import state_dtype
+from spiking.kernels.tensors.shapes import state_dtype
 
 # Where the dense product catches up: see docs/performance.md.
 HIGHEST_RATE = 0.3

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from spiking.kernels import cpu
+from spiking.kernels.backends import cpu
 from spiking.kernels.connections import dense, events, spike_bits, winograd
 from spiking.kernels.connections.calls import Connections, SparseProduct
 from spiking.kernels.connections.window import Window

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from spiking.kernels import cpu
+from spiking.kernels.backends import cpu
 from spiking.kernels.connections.calls import PackSpikes
 
 NOT_SPIKES = -1

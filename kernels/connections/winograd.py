@@ -7,7 +7,7 @@ as dense as the usual way, and differs from it by rounding.
 import torch
 from torch import Tensor
 
-from spiking.kernels import cpu
+from spiking.kernels.backends import cpu
 from spiking.kernels.connections.calls import WinogradGradient
 from spiking.kernels.connections.window import Window
 

@@ -1,6 +1,6 @@
-"""The built-in steps, as scan/generate.py wrote them. Do not edit."""
+"""The built-in steps, as generate.py wrote them. Do not edit."""
 
-from spiking.kernels.scan.analysis import Traits
+from spiking.kernels.ir.analysis import Traits
 
 TRAITS = {
     "lif": Traits(

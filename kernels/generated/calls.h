@@ -1,4 +1,4 @@
-// Generated from scan/calls.py. Do not edit.
+// Generated from codegen/calls.py. Do not edit.
 // Every field takes eight bytes, so that no compiler pads them.
 #pragma once
 

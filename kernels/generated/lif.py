@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from spiking.kernels.gpu import triton_maths as maths
+from spiking.kernels.backends.triton import triton_maths as maths
 
 
 @triton.jit
@@ -283,4 +283,4 @@ def adjoint_learning(OPTIONS: tl.constexpr, x, saved, grad_output, grad_state, c
     return t_109, (t_105,), (t_112, t_94)
 
 
-DIGEST = "630dc43681d1c69f"
+DIGEST = "ec7e0e1471e8215b"

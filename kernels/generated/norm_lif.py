@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from spiking.kernels.gpu import triton_maths as maths
+from spiking.kernels.backends.triton import triton_maths as maths
 
 
 @triton.jit
@@ -333,4 +333,4 @@ def adjoint_learning(OPTIONS: tl.constexpr, x, saved, grad_output, grad_state, c
     return t_126, (t_112,), (t_129, t_101, t_133, t_137, x, x)
 
 
-DIGEST = "1ee781e1a0d2c17d"
+DIGEST = "c2d4bfe44346e2db"

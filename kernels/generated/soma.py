@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from spiking.kernels.gpu import triton_maths as maths
+from spiking.kernels.backends.triton import triton_maths as maths
 
 
 @triton.jit
@@ -126,4 +126,4 @@ def adjoint_learning(OPTIONS: tl.constexpr, x, saved, grad_output, grad_state, c
     return t_66, (t_68,), (t_23, t_67)
 
 
-DIGEST = "bc93f28ffa20c7b0"
+DIGEST = "722e7225432caaa3"

@@ -11,8 +11,10 @@ import torch
 
 from spiking import LIF, IIRSynapse
 from spiking.command import terminal
-from spiking.kernels import backends, calls, cpu, selfcheck
-from spiking.kernels.launchers import LAUNCHERS
+from spiking.kernels import backends
+from spiking.kernels.backends import cpu, packing, selfcheck
+from spiking.kernels.backends.launchers import LAUNCHERS
+from spiking.kernels.special import reservoir  # noqa: F401  # For its check.
 
 _SHAPE = (100, 4096)
 _REPEATS = 5
@@ -58,7 +60,7 @@ def _examine_backend(backend: str, device: torch.device) -> dict[str, Any]:
     if backend != "reference":
         if obstacle := LAUNCHERS[backend].obstacle(device):
             return _row(backend, device, "unavailable", obstacle)
-        for dtype in calls.DTYPES:
+        for dtype in packing.DTYPES:
             for operation in LAUNCHERS[backend].OPERATIONS:
                 if fault := selfcheck.find_fault(backend, operation, device, dtype):
                     return _row(backend, device, "faulty", fault)

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from spiking import IF
 from spiking.kernels import backends
-from spiking.kernels.connections.rate_network import Connection
+from spiking.kernels.special.rate_network import Connection
 
 
 def connections(

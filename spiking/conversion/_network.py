@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from spiking import IF, checks, stateful
 from spiking.conversion import _fused
 from spiking.conversion._fold import WEIGHTED
-from spiking.kernels.connections import rate_network
+from spiking.kernels.special import rate_network
 from spiking.layers.connections import crossings
 
 # Of the largest layer in one chunk. A processor's should stay in its cache.

@@ -8,10 +8,11 @@ from torch import Tensor, nn
 
 from spiking import checks
 from spiking.kernels import backends
-from spiking.kernels.scan import batch_norm, dropout, run
-from spiking.kernels.scan.layout import state_dtype
-from spiking.kernels.scan.plan import Scan
-from spiking.kernels.scan.reference import Outcome
+from spiking.kernels.norm import dropout, statistics
+from spiking.kernels.runtime import run
+from spiking.kernels.runtime.plan import Scan
+from spiking.kernels.runtime.reference import Outcome
+from spiking.kernels.tensors.shapes import state_dtype
 from spiking.layers.neuron import Neuron
 from spiking.layers.neurons import LIF
 
@@ -51,7 +52,7 @@ class NormalisedLIF(LIF):
             raise ValueError(f"x is on {x.device}, but the layer is on {norm.weight.device}")
         x, moments = x.contiguous(), (norm.running_mean, norm.running_var)
         if norm.training:
-            moments = batch_norm.moments(x.detach(), time_dim, backend)
+            moments = statistics.moments(x.detach(), time_dim, backend)
             self._track(moments[0], moments[1], x.numel() // norm.num_features)
         tensors = [each.to(state_dtype(x)) for each in (norm.weight, norm.bias, *moments)]
         scan = normalised(neuron[0].on(backend).keeping(keeps_state, traced), norm, share)

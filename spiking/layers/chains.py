@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from spiking.kernels import backends, provenance
-from spiking.kernels.arena import Arena
+from spiking.kernels import backends
 from spiking.kernels.chain import passes, stage
 from spiking.kernels.connections.window import Window
-from spiking.kernels.scan import autograd, dropout
-from spiking.kernels.scan.batch_norm import Tracking
+from spiking.kernels.norm import dropout
+from spiking.kernels.norm.statistics import Tracking
+from spiking.kernels.tensors import plain, provenance
+from spiking.kernels.tensors.arena import Arena
 from spiking.layers import neuron_options
 from spiking.layers.batch_norm import NormalisedLIF, normalised
 from spiking.layers.connections import SpikeConv2d, SpikeLinear
@@ -72,7 +73,7 @@ def run(links: Sequence[Link], x: Tensor) -> Tensor | None:
 
 
 def _backend(links: Sequence[Link], x: Tensor) -> str | None:
-    usual = autograd.holds_its_values(x) and x.dtype in (torch.float32, torch.float64)
+    usual = plain.holds_its_values(x) and x.dtype in (torch.float32, torch.float64)
     usual = usual and x.layout == torch.strided and not (x.is_nested or x.is_meta)
     if not usual or x.dim() < 3 or not x.numel() or torch.is_autocast_enabled(x.device.type):
         return None
@@ -110,7 +111,7 @@ def _norm_tensors(norm: Any) -> list[Any]:
 def _stored_like(link: Link, x: Tensor) -> bool:
     tensors = link.connection.weight, link.connection.bias, *_norm_tensors(link.any_norm)
     return all(
-        autograd.holds_its_values(each) and (each.dtype, each.device) == (x.dtype, x.device)
+        plain.holds_its_values(each) and (each.dtype, each.device) == (x.dtype, x.device)
         for each in tensors
         if each is not None
     )

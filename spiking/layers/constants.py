@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from spiking import checks
-from spiking.kernels.scan.layout import broadcasts, state_dtype
+from spiking.kernels.tensors.shapes import broadcasts, state_dtype
 from spiking.layers.neuron import Neuron
 
 Number = Tensor | float

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from spiking import checks
-from spiking.kernels.scan import steps
-from spiking.kernels.scan.plan import Scan, Tensors
+from spiking.kernels.builtin import steps
+from spiking.kernels.runtime.plan import Scan, Tensors
 from spiking.layers import constants, neuron_options
 from spiking.layers.neuron import BuiltIn, Initial
 

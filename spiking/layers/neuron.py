@@ -8,10 +8,13 @@ from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 
 from spiking import checks
+from spiking.compat import exported  # noqa: F401
 from spiking.kernels import backends
-from spiking.kernels.scan import compiled, programs, released_ops, run  # noqa: F401
-from spiking.kernels.scan.plan import Scan, Tensors
-from spiking.kernels.scan.reference import Outcome
+from spiking.kernels.capture import compiled
+from spiking.kernels.codegen import programs
+from spiking.kernels.runtime import run
+from spiking.kernels.runtime.plan import Scan, Tensors
+from spiking.kernels.runtime.reference import Outcome
 from spiking.layers.state import StatefulLayer
 
 Initial = dict[str, Tensor | float]

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from spiking import checks
-from spiking.kernels.scan import run
-from spiking.kernels.scan.layout import state_dtype
-from spiking.kernels.scan.plan import Scan, Tensors
-from spiking.kernels.scan.steps import Options
+from spiking.kernels.builtin.steps import Options
+from spiking.kernels.runtime import run
+from spiking.kernels.runtime.plan import Scan, Tensors
+from spiking.kernels.tensors.shapes import state_dtype
 from spiking.surrogate import Gaussian, Sigmoid, Surrogate, built_in_slope
 
 DEFAULT_SURROGATE = Sigmoid(4.0)

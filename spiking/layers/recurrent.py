@@ -9,10 +9,11 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from spiking import checks
-from spiking.kernels.gpu.geometry import LARGEST_RECURRENT
-from spiking.kernels.scan import compiled, run
-from spiking.kernels.scan.layout import state_dtype, step_shape
-from spiking.kernels.scan.reference import Outcome
+from spiking.kernels.backends.gpu.geometry import LARGEST_RECURRENT
+from spiking.kernels.capture import compiled
+from spiking.kernels.runtime import run
+from spiking.kernels.runtime.reference import Outcome
+from spiking.kernels.tensors.shapes import state_dtype, step_shape
 from spiking.layers.neuron import BuiltIn, Neuron
 
 

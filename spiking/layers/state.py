@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.compiler import is_dynamo_compiling
 
-from spiking.kernels.scan.layout import step_shape
+from spiking.kernels.tensors.shapes import step_shape
 
 
 def backward_pass() -> int:

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from spiking import checks
-from spiking.kernels import backends, reservoir
-from spiking.kernels.reservoir import LARGEST_THRESHOLD, LARGEST_WEIGHT, MOST_INCOMING, UNIT
+from spiking.kernels import backends
+from spiking.kernels.special import reservoir
+from spiking.kernels.special.reservoir import LARGEST_THRESHOLD, LARGEST_WEIGHT, MOST_INCOMING, UNIT
 from spiking.reservoir import wiring
 from spiking.resizable import Resizable
 

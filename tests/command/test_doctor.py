@@ -4,7 +4,7 @@ import torch
 from running import invoke
 from sabotage import spoil_gradients
 
-from spiking.kernels import cpu
+from spiking.kernels.backends import cpu
 
 
 def rows_of(outcome):

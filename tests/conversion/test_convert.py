@@ -7,7 +7,7 @@ from comparing import assert_equal
 from torch import nn
 
 from spiking.conversion import ClampQuantize, _network, convert, fold_batch_norm
-from spiking.kernels.connections import rate_network
+from spiking.kernels.special import rate_network
 
 
 def with_statistics(cnn, x):

@@ -3,7 +3,8 @@ import torch
 from comparing import assert_equal
 
 import spiking
-from spiking.kernels import backends, cpu
+from spiking.kernels import backends
+from spiking.kernels.backends import cpu
 
 
 @pytest.fixture

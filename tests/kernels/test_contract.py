@@ -19,7 +19,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spiking import functional
-from spiking.kernels.scan.layout import state_dtype
+from spiking.kernels.tensors.shapes import state_dtype
 
 pytestmark = pytest.mark.usefixtures("poisoned_memory")
 

@@ -8,7 +8,7 @@ from comparing import assert_equal, outputs_and_gradients
 
 import spiking
 from spiking import functional
-from spiking.kernels import cpu
+from spiking.kernels.backends import cpu
 
 
 def learned_layers():

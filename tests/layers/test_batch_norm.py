@@ -21,8 +21,8 @@ from scipy import stats
 from torch import nn
 
 import spiking
-from spiking.kernels.scan import dropout
-from spiking.kernels.scan.layout import state_dtype
+from spiking.kernels.norm import dropout
+from spiking.kernels.tensors.shapes import state_dtype
 from spiking.layers.batch_norm import NormalisedLIF
 
 pytestmark = pytest.mark.usefixtures("poisoned_memory")

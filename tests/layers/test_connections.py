@@ -19,7 +19,7 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 import spiking
-from spiking.kernels import cpu
+from spiking.kernels.backends import cpu
 from spiking.kernels.connections import spike_bits
 
 pytestmark = pytest.mark.usefixtures("poisoned_memory")

@@ -17,8 +17,8 @@ from torch.utils.checkpoint import checkpoint
 
 import spiking
 from spiking import LIF, ConvBlock, NormalisedLIF, SpikeConv2d, SpikeLinear, TimeDistributed, fuse
-from spiking.kernels import provenance
 from spiking.kernels.chain import passes
+from spiking.kernels.tensors import provenance
 from spiking.layers.chains import ARENAS
 
 pytestmark = pytest.mark.usefixtures("poisoned_memory")

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from loops import DenseCube
 
 from spiking import Reservoir
-from spiking.kernels import calls, cpu
-from spiking.kernels.gpu import cuda_source, cupy_launcher
+from spiking.kernels.backends import cpu, packing
+from spiking.kernels.backends.cupy import cuda_source, cupy_launcher
 
 pytestmark = pytest.mark.filterwarnings("ignore:The reservoir is")
 KERNELS = [*INSTRUCTION_SETS, "cupy-emulated", pytest.param("cupy-gpu", marks=pytest.mark.gpu)]
@@ -122,4 +122,7 @@ def test_nvrtc_compiles_both_kernels(target, monkeypatch):
         run(at_steps(3, [0], []))
         source, name, *_ = cupy_launcher.plan(*launches[-1][:2], None, None)
         code = compile_kernel(source, cuda_source.OPTIONS, name, target)
-        assert (code["spilled"], code["argument_bytes"]) == (0, len(calls.pack(launches[-1][0])))
+        assert (code["spilled"], code["argument_bytes"]) == (
+            0,
+            len(packing.pack(launches[-1][0])),
+        )

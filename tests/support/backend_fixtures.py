@@ -10,10 +10,11 @@ import torch
 from emulation import driver
 from mirroring import mirrored
 
-from spiking.kernels import backends, cpu
-from spiking.kernels.gpu import geometry
-from spiking.kernels.launchers import LAUNCHERS
-from spiking.kernels.scan import run
+from spiking.kernels import backends
+from spiking.kernels.backends import cpu
+from spiking.kernels.backends.gpu import geometry
+from spiking.kernels.backends.launchers import LAUNCHERS
+from spiking.kernels.runtime import run
 
 if not torch.cuda.is_available():
     os.environ.setdefault("TRITON_INTERPRET", "1")  # With 0 it compiles, which takes far longer.

@@ -10,9 +10,11 @@ from neurons import Adaptive, EveryFunction, HodgkinHuxley
 
 import spiking
 from spiking import functional, surrogate
-from spiking.kernels import backends, cpu
-from spiking.kernels.gpu import geometry, triton_launcher, tuning
-from spiking.kernels.scan import run
+from spiking.kernels import backends
+from spiking.kernels.backends import cpu
+from spiking.kernels.backends.gpu import geometry, tuning
+from spiking.kernels.backends.triton import triton_launcher
+from spiking.kernels.runtime import run
 from spiking.layers.batch_norm import NormalisedLIF
 
 WIDE, NARROW, LONG = (33, 2, 1024), (33, 3, 17), (300, 32)

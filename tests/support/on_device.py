@@ -14,9 +14,10 @@ from spiking.experiments.settings import Settings, make_recipe
 from spiking.experiments.storage import weights
 from spiking.experiments.training import trained_model
 from spiking.experiments.training.trainer import Training
-from spiking.kernels import backends, cpu
-from spiking.kernels.gpu import triton_launcher
-from spiking.kernels.scan import autograd
+from spiking.kernels import backends
+from spiking.kernels.backends import cpu
+from spiking.kernels.backends.triton import triton_launcher
+from spiking.kernels.tensors import plain
 
 
 def study(line, backend):
@@ -71,7 +72,7 @@ def one_step(line):
     triton_launcher.checkpoint_interval = cpu.checkpoint_interval
     backends._CHECKED_ON_FIRST_USE = ()
     # A real GPU's tensors are plain, and no mode watches them.
-    autograd._PLAIN, autograd._modes = (*autograd._PLAIN, device.DeviceTensor), lambda: 0
+    plain._PLAIN, plain._modes = (*plain._PLAIN, device.DeviceTensor), lambda: 0
     marks, steps = [], []
 
     def forget_the_optimisers(*_):

@@ -1,7 +1,7 @@
 """Makes a back end compute something slightly wrong, as a bad compiler might."""
 
-from spiking.kernels.launchers import LAUNCHERS
-from spiking.kernels.scan.calls import ScanBackward
+from spiking.kernels.backends.launchers import LAUNCHERS
+from spiking.kernels.codegen.calls import ScanBackward
 
 
 def spoil_gradients(monkeypatch, backend, dtype, where=lambda call: True):

@@ -21,7 +21,8 @@ from emulation import driver
 from gpu_cases import CASES, assert_agrees, captured_calls, describe_ptx
 from triton.backends.compiler import GPUTarget
 
-from spiking.kernels.gpu import geometry, triton_launcher
+from spiking.kernels.backends.gpu import geometry
+from spiking.kernels.backends.triton import triton_launcher
 
 
 def pretend_amd(name):

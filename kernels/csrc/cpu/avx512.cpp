@@ -1,5 +1,5 @@
 // The kernels for AVX-512.
-#include "entry.h"
+#include "base/entry.h"
 
 #if defined(__x86_64__)
 #if defined(__clang__)

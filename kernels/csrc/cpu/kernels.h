@@ -4,17 +4,17 @@
 // inline function and call it from the baseline.
 #pragma once
 
-#include "attention.h"
-#include "encoders.h"
-#include "entry.h"
-#include "event_fire.h"
-#include "norm_channels.h"
-#include "norm_scan.h"
-#include "rate_network.h"
-#include "reservoir_run.h"
-#include "scan.h"
-#include "sparse_product.h"
-#include "winograd.h"
+#include "base/entry.h"
+#include "connections/event_fire.h"
+#include "connections/sparse_product.h"
+#include "connections/winograd.h"
+#include "loops/scan.h"
+#include "norm/norm_channels.h"
+#include "norm/norm_scan.h"
+#include "special/attention.h"
+#include "special/encoders.h"
+#include "special/rate_network.h"
+#include "special/reservoir_run.h"
 
 // These need maths.h before them.
 #include "../../generated/iir.h"

@@ -8,8 +8,8 @@
 #include <utility>
 #include <vector>
 
-#include "entry.h"
-#include "work.h"
+#include "base/entry.h"
+#include "base/work.h"
 
 #if defined(__x86_64__)
 #include <cpuid.h>
@@ -60,7 +60,7 @@ std::uintptr_t find(std::uintptr_t table, std::string_view name) {
   throw std::runtime_error(kStale);
 }
 
-// As kernels/calls.py packs a call.
+// As kernels/backends/packing.py packs a call.
 void pack(PyObject* field, std::vector<Index>& words) {
   static PyObject* const data_ptr = PyUnicode_InternFromString("data_ptr");
   if (PyTuple_Check(field)) {

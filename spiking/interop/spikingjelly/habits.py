@@ -9,7 +9,7 @@ from torch import Tensor
 
 from spiking import checks
 from spiking.interop.spikingjelly import surrogates
-from spiking.kernels.scan.layout import step_shape
+from spiking.kernels.tensors.shapes import step_shape
 from spiking.layers.state import backward_pass
 
 _METHODS: tuple[str, ...] = ("reset", "detach", "single_step_forward", "multi_step_forward")

@@ -11,8 +11,9 @@ import pytest
 import torch
 from gpu_cases import CASES, assert_agrees, captured_calls
 
-from spiking.kernels import calls
-from spiking.kernels.gpu import cuda_source, cupy_launcher, geometry
+from spiking.kernels.backends import packing
+from spiking.kernels.backends.cupy import cuda_source, cupy_launcher
+from spiking.kernels.backends.gpu import geometry
 
 NVIDIA = ["sm_75", "sm_80", "sm_90", "sm_120"]
 TRITON_ONLY = "normalised lif", "chain"
@@ -92,7 +93,7 @@ def test_nvrtc(target, pytestconfig):
             shape = geometry.choices_for(call, x, program)[0]
             source, kernel, *_ = cupy_launcher.plan(call, x, program, shape)
             code = compile_kernel(source, cuda_source.OPTIONS, kernel, target)
-            assert code["argument_bytes"] == len(calls.pack(call))
+            assert code["argument_bytes"] == len(packing.pack(call))
             assert_wide_cases_load_vectors(name, dtype, kernel, shape.lanes)
             # The call's numbers are doubles, which each thread loads and converts once.
             assert_good(code, name, dtype, shape.lanes, float64_allowed=["ld", "cvt", "mov"])

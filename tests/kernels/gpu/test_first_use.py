@@ -14,8 +14,11 @@ from torch._subclasses import FakeTensorMode
 from torch.utils.checkpoint import checkpoint
 
 import spiking
-from spiking.kernels import backends, selfcheck
-from spiking.kernels.gpu import cupy_launcher, geometry, triton_launcher
+from spiking.kernels import backends
+from spiking.kernels.backends import selfcheck
+from spiking.kernels.backends.cupy import cupy_launcher
+from spiking.kernels.backends.gpu import geometry
+from spiking.kernels.backends.triton import triton_launcher
 
 pytestmark = pytest.mark.usefixtures("first_use")
 

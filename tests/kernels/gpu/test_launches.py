@@ -8,8 +8,10 @@ from gpu_cases import captured_calls
 from mirroring import mirrored
 
 import spiking
-from spiking.kernels import cpu
-from spiking.kernels.gpu import cupy_launcher, geometry, triton_launcher
+from spiking.kernels.backends import cpu
+from spiking.kernels.backends.cupy import cupy_launcher
+from spiking.kernels.backends.gpu import geometry
+from spiking.kernels.backends.triton import triton_launcher
 
 
 @pytest.mark.parametrize(

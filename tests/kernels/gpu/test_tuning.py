@@ -8,7 +8,7 @@ import torch
 from gpu_cases import captured_calls
 
 import spiking
-from spiking.kernels.gpu import geometry, tuning
+from spiking.kernels.backends.gpu import geometry, tuning
 
 
 class Gpu:

@@ -14,7 +14,8 @@ from torch.utils._pytree import tree_leaves
 
 from emulation import ptx
 from emulation.machine import Machine
-from spiking.kernels.gpu import cupy_launcher, triton_launcher
+from spiking.kernels.backends.cupy import cupy_launcher
+from spiking.kernels.backends.triton import triton_launcher
 
 STREAM = 7
 _ILLEGAL_ADDRESS = 700

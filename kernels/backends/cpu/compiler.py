@@ -1,0 +1,105 @@
+"""Compiles a traced step for this processor, with the system's C++ compiler."""
+
+import ctypes
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+from functools import cache
+from pathlib import Path
+
+from spiking.kernels.backends import code_cache
+from spiking.kernels.codegen.programs import Program
+
+_KERNELS = Path(__file__).resolve().parents[2]
+# A fused multiply-add rounds once, so spikes would depend on the instruction set.
+FLAGS = ("-std=c++17", "-O2", "-ffp-contract=off", "-fno-math-errno", "-fPIC", "-shared")
+_INSTRUCTION_SETS = {
+    "avx512": (64, "-mavx512f", "-mavx512bw", "-mavx512dq", "-mavx512vl"),
+    "avx2": (32, "-mavx2", "-mf16c"),
+    "baseline": (16,),
+}
+_STORED = ("float", "double", "spiking::Float16", "spiking::BFloat16")  # As calls.DTYPES.
+_UNIT = """\
+#define SPIKING_VECTOR_BYTES {vector_bytes}
+#include "csrc/cpu/loops/{header}"
+
+{step}
+spiking::ShareTasks spiking::share_tasks;
+
+extern "C" __attribute__((visibility("default"))) const spiking::Kernel* kernels(
+    spiking::ShareTasks share_tasks) {{
+  spiking::share_tasks = share_tasks;
+  return spiking::{scan}<{struct}, {stored}>::kKernels;
+}}
+"""
+
+
+class CompileError(RuntimeError):
+    pass
+
+
+def command(program: Program, dtype: int, instruction_set: str) -> tuple[list[str], str]:
+    """The compiler's arguments, and the source that they read from the standard input."""
+    vector_bytes, *flags = _INSTRUCTION_SETS[instruction_set]
+    scan = "Recurrent" if program.recurrent else "Scan"
+    source = _UNIT.format(
+        vector_bytes=vector_bytes,
+        header=f"{scan.lower()}.h",
+        step=program.cpp.replace("#pragma once\n", ""),
+        scan=scan,
+        struct=program.struct,
+        stored=_STORED[dtype],
+    )
+    return [
+        *FLAGS,
+        "-fvisibility=hidden",
+        *map(str, flags),
+        f"-I{_KERNELS}",
+        "-x",
+        "c++",
+        "-",
+    ], source
+
+
+def library(program: Program, dtype: int, instruction_set: str) -> ctypes.CDLL:
+    arguments, source = command(program, dtype, instruction_set)
+    system = sys.platform, platform.machine(), platform.libc_ver(), instruction_set, FLAGS
+    key = code_cache.digest(f"{system}{_headers()}{source}".encode())
+    path = code_cache.find(key, ".so") or code_cache.keep(key, ".so", _build(arguments, source))
+    try:
+        return ctypes.CDLL(str(path))
+    except OSError:  # Some disks forbid running what is on them.
+        return ctypes.CDLL(str(shutil.copy(path, code_cache.temporary_folder())))
+
+
+@cache
+def _headers() -> str:
+    files = sorted([*_KERNELS.glob("csrc/**/*.h"), _KERNELS / "generated" / "calls.h"])
+    return code_cache.digest(b"".join(file.read_bytes() for file in files))
+
+
+def _build(arguments: list[str], source: str) -> bytes:
+    named = shlex.split(os.environ.get("CXX", ""))
+    compilers = [named] if named else [[name] for name in ("c++", "g++", "clang++")]
+    compiler = next((each for each in compilers if shutil.which(each[0])), None)
+    if compiler is None:
+        missing = f"CXX names {named[0]}, which is not there" if named else "there is none"
+        raise CompileError(
+            f"this neuron needs a C++ compiler, and {missing}. Install GCC or Clang, or name one in"
+            " the variable CXX"
+        )
+    with tempfile.TemporaryDirectory() as scratch:
+        output = Path(scratch, "step.so")
+        done = subprocess.run(
+            [*compiler, *arguments, "-o", output], input=source.encode(), capture_output=True
+        )
+        if done.returncode or not output.exists():
+            said = (
+                done.stderr.decode(errors="replace").strip()[-1000:] or f"status {done.returncode}"
+            )
+            raise CompileError(f"{compiler[0]} did not compile this neuron ({said})")
+        return output.read_bytes()

@@ -1,0 +1,1 @@
+"""The CUDA back end, which CuPy compiles and launches."""

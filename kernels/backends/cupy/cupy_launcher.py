@@ -1,0 +1,86 @@
+"""Compiles the CUDA kernels at run time, and launches them, through CuPy."""
+
+import importlib
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.cuda import current_stream
+
+from spiking.kernels.backends import packing
+from spiking.kernels.backends.cupy import cuda_source
+from spiking.kernels.backends.gpu import geometry, tuning
+from spiking.kernels.codegen.programs import Program
+
+OPERATIONS = ("lif", "soma", "iir", "reservoir")
+checkpoint_interval = geometry.checkpoint_interval
+
+_RESERVOIR_BLOCK = (32, 8)  # A warp for each of eight spikes at a time.
+
+
+class _ForeignStream(NamedTuple):
+    """CUDA's stream protocol, which older versions of torch lack."""
+
+    handle: int
+
+    def __cuda_stream__(self) -> tuple[int, int]:
+        return 0, self.handle
+
+
+def obstacle(device: torch.device) -> str | None:
+    if device.type != "cuda":
+        return f"it needs tensors on an NVIDIA GPU, and these are on {device.type}"
+    if torch.version.hip:
+        return "it needs an NVIDIA GPU, and this torch is built for AMD's"
+    try:
+        cupy = _cupy()
+    except ImportError as error:
+        major = (torch.version.cuda or "13").split(".")[0]
+        return f"CuPy did not load ({str(error).strip()}). Install spiking's `cuda{major}` extra"
+    if not hasattr(cupy.cuda.Stream, "from_external"):
+        return f"it needs CuPy 14 or later, and this is {cupy.__version__}"
+    return None
+
+
+def plan(
+    call: Any, x: Tensor, program: Program | None, shape: geometry.Geometry
+) -> tuple[str, str, int, tuple[int, int]]:
+    """The source, the kernel's name, its blocks, and each block's threads."""
+    if program is None:
+        name = f"spiking::reservoir_run<{str(call.rate > 0).lower()}>"
+        return cuda_source.source("reservoir"), name, call.workers, _RESERVOIR_BLOCK
+    if program.recurrent:
+        name, extent = cuda_source.recurrent_name(call, program, x.dtype), call.scan.inputs.extent
+        samples, warps = extent.groups * extent.width // call.size, max(2, -(-call.size // 32))
+        return cuda_source.source("recurrent", program), name, samples, (32, warps)
+    extent, shape = call.inputs.extent, cuda_source.aligned(shape, call)
+    name, threads = (
+        cuda_source.kernel_name(call, program, x.dtype, shape),
+        (shape.columns, shape.segments),
+    )
+    return cuda_source.source("scan", program), name, shape.blocks(extent), threads
+
+
+def launch(call: Any, x: Tensor, program: Program | None = None) -> None:
+    packed = packing.pack(call)
+    argument = np.frombuffer(packed, f"V{len(packed)}")  # CuPy passes one element by value.
+    cuda = _cupy().cuda
+    stream = _ForeignStream(current_stream(x.device).cuda_stream)
+    choice = tuning.chosen("cupy", call, x, program)
+    with cuda.Device(x.device.index), cuda.Stream.from_external(stream), choice as shape:
+        source, name, blocks, threads = plan(call, x, program, shape)
+        kernel = _kernel(source, name, x.device.index)
+        kernel((blocks,), threads, (argument,))
+
+
+def _cupy() -> Any:
+    return importlib.import_module("cupy")
+
+
+@cache
+def _kernel(source: str, name: str, device_index: int) -> Any:
+    """Compiles for the current device, which `device_index` names for the cache."""
+    module = _cupy().RawModule(code=source, options=cuda_source.OPTIONS, name_expressions=[name])
+    return module.get_function(name)

@@ -1,0 +1,1 @@
+"""What the two GPU back ends share: launch geometries and their autotuning."""

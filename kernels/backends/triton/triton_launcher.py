@@ -1,0 +1,121 @@
+"""Launches the Triton kernels."""
+
+import importlib
+import importlib.util
+import os
+import sys
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from spiking.kernels.backends import code_cache, packing
+from spiking.kernels.backends.gpu import geometry, tuning
+from spiking.kernels.codegen.calls import Coefficient, NormFold, NormSums, Sequence
+from spiking.kernels.codegen.programs import Program
+
+OPERATIONS = ("lif", "soma", "iir", "norm_lif")
+checkpoint_interval = geometry.checkpoint_interval
+
+_OLDEST = (3, 3)
+_WEIGHTS_AT_ONCE = 8  # That each thread of a recurrent scan loads.
+_CHANNELS, _CHANNEL_THREADS = 8, 256  # Of a block that sums over all neurons of its channels.
+_REGISTERS = 65536  # Of one NVIDIA multiprocessor.
+
+
+def obstacle(device: torch.device) -> str | None:
+    interpreted = os.environ.get("TRITON_INTERPRET") == "1"
+    if device.type != "cuda" and not (interpreted and device.type == "cpu"):
+        return f"it needs tensors on a GPU, and these are on {device.type}"
+    try:
+        version = importlib.import_module("triton").__version__
+    except ImportError as error:
+        return f"Triton did not load ({error}). On Linux, install spiking's `triton` extra"
+    if tuple(map(int, version.split(".")[:2])) < _OLDEST:
+        return f"it needs Triton {_OLDEST[0]}.{_OLDEST[1]} or later, and this is {version}"
+    return None
+
+
+def launch(call: Any, x: Tensor, program: Program | None = None) -> None:
+    # Triton launches on the current device and its current stream. -1 leaves the device alone.
+    device = torch.cuda.device(x.device.index if x.is_cuda else -1)
+    with device, tuning.chosen("triton", call, x, program) as shape:
+        kernel, grid, arguments = plan(call, x, program, shape)
+        kernel[grid](**arguments)
+
+
+def plan(
+    call: Any, x: Tensor, program: Program | None, shape: geometry.Geometry
+) -> tuple[Any, tuple[int], dict[str, Any]]:
+    """The kernel, its grid and its arguments, which are named as the call's fields are."""
+    import triton.language as tl
+
+    from spiking.kernels.backends.triton import triton_norm, triton_recurrent, triton_scan
+
+    fields, constants = call._asdict(), {}
+    for nested in "scan", "inputs":
+        fields |= fields.pop(nested)._asdict() if nested in fields else {}
+    extent = fields.pop("extent")
+    neurons, learning = extent.groups * extent.width, fields.pop("learning", None)
+    module: Any = triton_norm
+    if program:
+        options, interval = fields.pop("options"), fields.pop("interval")
+        module, constants = triton_scan, _functions(_module(program), learning)
+    block, threads = shape.columns * shape.lanes, shape.columns * shape.segments
+    blocks = shape.blocks(extent)
+    if isinstance(call, NormFold | NormSums):
+        block, threads, blocks = _CHANNELS, _CHANNEL_THREADS, -(-extent.width // _CHANNELS)
+    elif program and program.recurrent:
+        module, block = triton_recurrent, max(32, 1 << (call.size - 1).bit_length())
+        threads, blocks = min(2 * block, geometry.SMALL_RECURRENT), neurons // call.size
+        constants["ROWS"] = _WEIGHTS_AT_ONCE * threads // block
+    elif program:
+        constants |= {"OPTIONS": options, "INTERVAL": interval, "SEGMENTS": shape.segments}
+        if learning is not None:
+            constants["LINEAR_ADJOINT"] = _module(program).adjoint_fixed
+    arguments = {name: _argument(value, x) for name, value in fields.items()} | constants
+    arguments |= {"steps": extent.steps, "width": extent.width, "neurons": neurons, "BLOCK": block}
+    arguments["REAL"] = tl.float64 if x.dtype == torch.float64 else tl.float32
+    kernel = getattr(module, packing.kernel_name(type(call)))
+    return kernel, (blocks,), arguments | _compiler_options(threads)
+
+
+def _functions(module: Any, learning: int | None) -> dict[str, Any]:
+    if learning is None:
+        return {"STEP": module.step, "DIGEST": module.DIGEST}
+    kind = "learning" if learning else "fixed"
+    passes = {name.upper(): getattr(module, f"{name}_{kind}") for name in ("replay", "adjoint")}
+    return passes | {"DIGEST": module.DIGEST}
+
+
+@cache
+def _module(program: Program) -> Any:
+    if not program.graph:
+        return importlib.import_module(f"spiking.kernels.generated.{program.name}")
+    source = program.triton.encode()  # Triton reads a function's source from its file.
+    key = f"step_{code_cache.digest(source)}"
+    path = code_cache.find(key, ".py") or code_cache.keep(key, ".py", source)
+    spec: Any = importlib.util.spec_from_file_location(key, path)
+    sys.modules[key] = module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def _compiler_options(threads: int) -> dict[str, Any]:
+    # A fused multiply-add rounds once, so spikes would differ from the reference's.
+    options = {"enable_fp_fusion": False}
+    if torch.version.hip:
+        return options | {"num_warps": threads // 64}
+    # Left to itself, ptxas would rather spill the steps that a thread holds than run fewer threads.
+    return options | {"num_warps": threads // 32, "maxnreg": min(255, _REGISTERS // threads)}
+
+
+def _argument(value: Any, x: Tensor) -> Any:
+    if isinstance(value, float):
+        value = Coefficient(value=value)
+    if isinstance(value, Coefficient) and value.data is None and x.dtype == torch.float64:
+        return x.new_full((), value.value), 1, 0.0  # Triton passes numbers as float32.
+    if isinstance(value, Coefficient | Sequence):
+        return tuple(value)
+    return tuple(_argument(each, x) for each in value) if isinstance(value, tuple) else value

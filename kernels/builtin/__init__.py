@@ -1,0 +1,1 @@
+"""The steps of the built-in neurons, and their surrogate gradients."""

@@ -1,0 +1,178 @@
+"""A convolution or a linear layer on spikes, as a differentiable torch operation."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from spiking.kernels.connections import products, spike_bits
+from spiking.kernels.connections.products import Input
+from spiking.kernels.connections.window import Window
+from spiking.kernels.tensors import provenance, registry
+
+_SETTINGS = (
+    "str backend, ScalarType dtype, bool channels_last, int[] stride, int[] padding,"
+    " int[] dilation, int groups"
+)
+
+
+def connect(
+    x: Tensor, weight: Tensor, bias: Tensor | None, window: Window, dtype: torch.dtype, backend: str
+) -> Tensor:
+    """`dense.forward`, computed in `dtype`. Except on `cpu`, `x` must be 0 or 1."""
+    channels_last = any(_is_channels_last(tensor) for tensor in (x, weight))
+    y: Tensor = forward(x, weight, bias, backend, dtype, channels_last, *window)[0]
+    return y
+
+
+def _is_channels_last(tensor: Tensor) -> bool:
+    return tensor.dim() == 4 and tensor.stride(1) == 1 and not tensor.is_contiguous()
+
+
+def _format(channels_last: bool) -> torch.memory_format:
+    return torch.channels_last if channels_last else torch.contiguous_format
+
+
+def _new(
+    like: Tensor, shape: Sequence[int], dtype: torch.dtype, channels_last: bool = False
+) -> Tensor:
+    layout = _format(channels_last)
+    return torch.empty(shape, dtype=dtype, device=like.device, memory_format=layout)
+
+
+def _stored_as(tensor: Tensor, dtype: torch.dtype, channels_last: bool = False) -> Tensor:
+    # Detached, since autograd forbids changing a function's output in place if that is a view.
+    return tensor.to(dtype).contiguous(memory_format=_format(channels_last)).detach()
+
+
+def _forward(
+    x: Tensor,
+    weight: Tensor,
+    bias: Tensor | None,
+    backend: str,
+    dtype: torch.dtype,
+    channels_last: bool,
+    *settings: Any,
+) -> tuple[Tensor, Tensor, Tensor]:
+    if backend == "cpu":
+        bits, ones = spike_bits.pack_and_count(x.movedim(1, -1))
+    else:
+        bits, ones = spike_bits.pack(x.movedim(1, -1)), x.numel()
+    packed = Input(bits, ones, x.shape)  # NOT_SPIKES is no rate that the kernels take.
+    y = products.forward(packed, weight, bias, Window(*settings), dtype, backend, x)
+    return _stored_as(y, dtype, channels_last), bits, torch.tensor(ones, device="cpu")
+
+
+def _fake_forward(
+    x: Tensor,
+    weight: Tensor,
+    bias: Tensor | None,
+    backend: str,
+    dtype: torch.dtype,
+    channels_last: bool,
+    *settings: Any,
+) -> tuple[Tensor, Tensor, Tensor]:
+    size = Window(*settings).output_size(x.shape[2:], weight.shape[2:])
+    return (
+        _new(x, (x.shape[0], weight.shape[0], *size), dtype, channels_last),
+        x.new_empty(spike_bits.byte_count(x.numel()), dtype=torch.uint8),
+        torch.empty((), dtype=torch.int64, device="cpu"),
+    )
+
+
+def _backward(
+    grad_y: Tensor,
+    kept: Tensor | None,
+    ones: int | None,
+    shape: list[int],
+    weight: Tensor,
+    wanted: list[bool],
+    backend: str,
+    dtype: torch.dtype,
+    channels_last: bool,
+    *settings: Any,
+) -> list[Tensor]:
+    """`kept` is the input's bits if their number is given, and else the input."""
+    window, grads = Window(*settings), []
+    if wanted[0]:
+        new_input = partial(_new, grad_y, shape, dtype, channels_last)
+        grad_x = products.input_gradient(grad_y, new_input, weight.to(dtype), window, backend)
+        grads.append(_stored_as(grad_x, dtype, channels_last))
+    if wanted[1] and kept is not None:
+        x = Input.of(kept, backend) if ones is None else Input(kept, ones, shape)
+        grad_weight = products.weight_gradient(grad_y, x, weight, window, backend)
+        grads.append(_stored_as(grad_weight, weight.dtype))
+    if wanted[2]:
+        grads.append(products.bias_gradient(grad_y, weight.dtype))
+    return grads
+
+
+def _fake_backward(
+    grad_y: Tensor,
+    kept: Tensor | None,
+    ones: int | None,
+    shape: list[int],
+    weight: Tensor,
+    wanted: list[bool],
+    backend: str,
+    dtype: torch.dtype,
+    channels_last: bool,
+    *settings: Any,
+) -> list[Tensor]:
+    grads = (
+        _new(grad_y, shape, dtype, channels_last),
+        weight.new_empty(weight.shape),
+        weight.new_empty(weight.shape[0]),
+    )
+    return [grad for grad, needed in zip(grads, wanted, strict=True) if needed]
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+    (x, weight, bias, *ctx.settings), (y, bits, ones) = inputs, output
+    ctx.set_materialize_grads(False)
+    ctx.mark_non_differentiable(bits, ones)
+    # While torch.compile traces, nobody knows yet whether the input will be spikes.
+    counted = int(ones) if type(ones) is Tensor else spike_bits.NOT_SPIKES
+    ctx.shape, ctx.ones = x.shape, None if counted == spike_bits.NOT_SPIKES else counted
+    kept = x if ctx.ones is None else bits
+    ctx.save_for_backward(kept if ctx.needs_input_grad[1] else None, weight)
+    window, backend = Window(*ctx.settings[3:]), ctx.settings[0]
+    if Input(kept, ctx.ones, x.shape).cheap_to_sum_again(weight, window, backend):
+        remake = partial(_sum_again, x.shape, ctx.settings)
+        provenance.record(
+            ctx, y, provenance.Origin(remake=remake, ingredients=(bits, weight, bias))
+        )
+
+
+def _sum_again(
+    shape: Sequence[int], settings: Sequence[Any], bits: Tensor, weight: Tensor, bias: Tensor | None
+) -> Tensor:
+    y: Tensor = forward(Input(bits, 0, shape).values(weight.dtype), weight, bias, *settings)[0]
+    return y
+
+
+def _differentiate(ctx: Any, grad_y: Tensor | None, *_: None) -> tuple[Tensor | None, ...]:
+    if grad_y is None:
+        return (None,) * len(ctx.needs_input_grad)
+    kept, weight = ctx.saved_tensors
+    arguments = grad_y, kept, ctx.ones, ctx.shape, weight, ctx.needs_input_grad[:3], *ctx.settings
+    grads = registry.without_derivative(registry.below_autograd(backward, *arguments), *arguments)
+    return registry.spread(grads, ctx.needs_input_grad)
+
+
+# Programs that torch.export has saved know the ops by these names.
+forward = registry.define(
+    f"synapses_forward(Tensor x, Tensor weight, Tensor? bias, {_SETTINGS})"
+    " -> (Tensor, Tensor, Tensor)",
+    _forward,
+    _fake_forward,
+)
+backward = registry.define(
+    "synapses_backward(Tensor grad_y, Tensor? kept, int? ones, SymInt[] shape, Tensor weight,"
+    f" bool[] wanted, {_SETTINGS}) -> Tensor[]",
+    _backward,
+    _fake_backward,
+)
+registry.differentiate(forward, _save, _differentiate)

@@ -1,0 +1,97 @@
+// The arguments of the kernels for weighted layers. kernels/connections/calls.py mirrors them.
+#pragma once
+
+#include "../../../generated/calls.h"
+
+namespace spiking {
+
+// Element i becomes bit i % 8 of byte i / 8. The bits end with one spare 64-bit word.
+struct PackSpikes {
+  const void* x;
+  Index elements;
+  void* bits;
+  Index* ones;  // How many there are, or -1 if some element is neither 0 nor 1.
+};
+
+// A convolution along one axis. A linear layer is a 1x1 convolution of 1x1 images.
+struct Axis {
+  Index inputs, outputs, taps, stride, padding, dilation;
+};
+
+// Spikes and outputs are [images, rows, columns, channels], and weights are
+// [out_channels, in_channels, row taps, column taps]. All are contiguous.
+struct Connections {
+  Index images, in_channels, out_channels;
+  Axis rows, columns;
+  const void* bits;
+};
+
+struct EventForward {
+  Connections connections;
+  const void *weight, *bias;  // The bias may be null.
+  void* y;
+  Index* finite;  // Whether every weight is.
+};
+
+// EventForward, and the neurons that its output drives.
+template <class Step>
+struct EventFire {
+  Connections connections;
+  const void *weight, *bias;
+  ScanInputs<Step> neurons;
+  void* spikes;  // Bits, all 0 at first.
+  Index* ones;   // Their sum, or -1 if some weight is not finite.
+};
+
+struct EventWeightGradient {
+  Connections connections;
+  const void* grad_y;
+  Index parts;  // The pixels are cut into this many, each with a gradient of its own.
+  void* grad_weights;
+  Index* finite;  // Whether all of grad_y is.
+};
+
+// [rows, inner] times [inner, columns], all contiguous.
+struct SparseProduct {
+  Index rows, inner, columns;
+  const void *left, *right;
+  void* product;
+  Index* done;  // It is not if `left` has too few zeros, or `right` is not finite.
+};
+
+// The input gradient of a 3x3 convolution with a stride and a padding of 1.
+struct WinogradGradient {
+  Index images, rows, columns, in_channels, out_channels;
+  const void *grad_y, *weight;
+  void* grad_x;
+  Index* done;  // It is not if some value is not finite.
+};
+
+// The columns that an input's column reaches. Their taps are stored in the same order.
+struct Reach {
+  Index first, count, first_tap;
+};
+
+// Neurons, [rows, columns, depth], and the connections that lead to them.
+struct RateLayer {
+  Index rows, columns, depth;
+  Index channels;  // The depth is this, rounded up to whole vectors with neurons that never fire.
+  Index row_taps, column_taps, row_stride, row_padding;
+  const Reach* column_reach;  // For each column of the layer before.
+  // [blocks, row_taps, in_channels, 80], where the blocks cut up [column_taps, depth]. Null for
+  // average pooling.
+  const float* weights;
+};
+
+// The first layer has no connections, and the last does not fire.
+struct RateNetwork {
+  const RateLayer* layers;
+  Index layer_count, samples, steps, kept_steps;
+  double first_charge;  // Of every neuron that fires.
+  const float* x;       // [samples, the first layer's neurons]: their constant input.
+  const float* biases;  // For each neuron of the other layers.
+  float* charges;       // [kept_steps, samples, the last layer's neurons]
+  float* counts;        // [samples, all neurons]: their spikes are added.
+};
+
+}  // namespace spiking

@@ -1,1 +1,0 @@
-"""The two GPU back ends. Neither Triton nor CuPy is imported until its back end is tried."""

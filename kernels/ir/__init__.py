@@ -1,0 +1,1 @@
+"""The compiler's intermediate representations: tensor networks, loops and scalar steps."""

@@ -1,0 +1,1 @@
+"""Batch statistics and dropout, as the kernels compute them."""

@@ -1,0 +1,1 @@
+"""Turns a network into fused loops: partitioning, batching, lowering and differentiation."""

@@ -1,0 +1,1 @@
+"""Runs a loop as a differentiable call, on whichever schedule suits it."""

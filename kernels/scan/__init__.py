@@ -1,1 +1,0 @@
-"""From the step function of a neuron to fused scans over time."""

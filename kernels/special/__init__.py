@@ -1,0 +1,1 @@
+"""Kernels that are no step function: the reservoir, encoders, attention and rate networks."""

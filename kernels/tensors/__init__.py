@@ -1,0 +1,1 @@
+"""What all kernels need from torch: shapes, plain memory, and registered operators."""
