@@ -41,7 +41,7 @@ def peak_bytes(call, device="cpu"):
 
 def peak_with_arenas(call, device="cpu"):
     """Also counts the buffers that this call's fused layers hold from one step to the next."""
-    from spiking.layers.chains import ARENAS  # The first release, which is timed too, has none.
+    from spiking.layers.chains import ARENAS
 
     if ARENAS:
         ARENAS.clear()

@@ -9,7 +9,7 @@ import pytest
 import snntorch
 import torch
 from contest import OURS, race
-from neurons import Adaptive
+from neurons import Adaptive, Balanced
 from spikingjelly.activation_based import neuron as jelly
 
 import spiking
@@ -105,6 +105,33 @@ def test_recurrent(judge, shape, times):
     calls["snnTorch RLeaky"] = partial(both_passes, rleaky, x, list(cell.parameters()), upstream)
     case = " x ".join(f"{size:,}" for size in shape) + f", firing {layer(x).mean():.0%}"
     judge("recurrent", case, race(calls), x.numel(), {"naive loop": times})
+
+
+def test_a_step_that_mixes_neurons(judge):
+    """It has two inputs, noise, a mean over its neurons, and a product on a state."""
+    shape, neuron = (100, 32, 128), Balanced(128, backend="cpu")
+
+    def naive(excitation, inhibition):
+        states, spikes = [torch.zeros_like(excitation[0])] * 2, []
+        for now in zip(excitation, inhibition, strict=True):
+            spike, *states = neuron.step(*now, *states)
+            spikes.append(spike)
+        return torch.stack(spikes)
+
+    def both(layer):
+        torch.manual_seed(0)
+        spikes = layer(*inputs)
+        return spikes, *torch.autograd.grad(spikes, [*inputs, *neuron.parameters()], upstream)
+
+    inputs, upstream = (
+        [(n * torch.rand(shape)).requires_grad_() for n in (1.5, 0.7)],
+        torch.randn(shape),
+    )
+    calls = {OURS: partial(both, neuron), "naive loop": partial(both, naive)}
+    ours, theirs = (call()[0] for call in calls.values())
+    assert (ours == theirs).float().mean() > 0.99  # A sum's rounding moves a spike now and then.
+    case = f"100 x 32 x 128, firing {ours.mean():.0%}"
+    judge("mixing", case, race(calls), ours.numel(), {"naive loop": 3})
 
 
 def test_first_use(figures, target, tmp_path, monkeypatch):

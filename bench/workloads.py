@@ -4,9 +4,10 @@ import copy
 import json
 import sys
 from functools import cache
+from pathlib import Path
 
 import torch
-from contest import THREADS, both_passes, turn
+from contest import THREADS, turn
 
 import spiking
 from spiking.models import EESCN
@@ -43,13 +44,24 @@ def inference(model, frames):
 
 @cache
 def _named(name, *shape):
+    sys.path.append(str(Path(__file__).parents[1] / "tests" / "support"))
+    from neurons import Adaptive
+
     torch.manual_seed(0)
     if name in ("training", "inference"):
         frames = torch.randn(BATCH, FRAMES, 4, 9, 9)
         return globals()[name](untrained(frames), frames)
-    layer, x = getattr(spiking, name)(backend="cpu"), torch.randn(shape).add_(0.5)
-    upstream = torch.randn_like(x.requires_grad_())
-    return lambda: both_passes(layer, x, upstream)
+    x = torch.randn(shape).add_(0.5)
+    if name.startswith("Spike"):
+        sizes = (shape[1], 1024) if name == "SpikeLinear" else (shape[1], 128, 3)
+        layer, x = getattr(spiking, name)(*sizes, backend="cpu"), (x > 2).float()
+    elif name in ("Adaptive", "Recurrent"):
+        layer, x = Adaptive(shape[-1], backend="cpu"), x + 0.5
+        layer = layer if name == "Adaptive" else spiking.Recurrent(layer, shape[-1])
+    else:
+        layer = getattr(spiking, name)(backend="cpu")
+    leaves, upstream = [x.requires_grad_(), *layer.parameters()], torch.randn_like(layer(x))
+    return lambda: torch.autograd.grad(layer(x), leaves, upstream)
 
 
 if __name__ == "__main__":

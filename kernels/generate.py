@@ -7,11 +7,14 @@ from typing import Annotated, Any, get_args, get_origin
 import torch
 
 from spiking.kernels.builtin.steps import STEPS, Options
-from spiking.kernels.capture.tracing import Tracer
+from spiking.kernels.capture.memory import type_of
+from spiking.kernels.capture.tape import Tape
 from spiking.kernels.codegen import calls, sources
 from spiking.kernels.codegen.emit import indented
 from spiking.kernels.ir import analysis
-from spiking.kernels.ir.step import Graph
+from spiking.kernels.ir.loop import Loop
+from spiking.kernels.ir.step import Step
+from spiking.kernels.passes.lower import lower
 from spiking.kernels.tensors.plain import in_new_thread
 
 FOLDER = Path(__file__).resolve().parent / "generated"
@@ -38,23 +41,37 @@ namespace spiking {{
 """
 
 
-def graph_of(name: str) -> Graph:
-    step, tracer = STEPS[name], Tracer(torch.empty(2), all_literal=True)
-    options = Options(
-        *(tracer.input("option", *each, False) for each in enumerate(Options._fields))
-    )
-    others = [tracer.input("coefficient", *each) for each in enumerate(step.coefficients)]
-    others += [tracer.input("number", *each, False) for each in enumerate(step.numbers)]
-    return tracer.trace_step(name, lambda *given: step(options, *given, *others), step.states).graph
+def step_of(name: str) -> Step:
+    """Its options are tensors while it is recorded, so that one step serves all their values."""
+    own, tape = STEPS[name], Tape(None, (), dry=True)
+    kinds = {"x": ["x"], "state": own.states, "option": Options._fields}
+    kinds |= {"coefficient": own.coefficients, "number": own.numbers}
+    tensors, values, roles = {kind: [] for kind in kinds}, {kind: [] for kind in kinds}, {}  # type: ignore[var-annotated]
+    for kind, labels in kinds.items():
+        for index, label in enumerate(labels):
+            learns, dtype = (
+                kind not in ("option", "number"),
+                torch.bool if kind == "option" else None,
+            )
+            tensor = torch.ones(2, dtype=dtype, requires_grad=learns).clone()
+            tape.memories.add(tensor, value := type_of(tensor, learns).like(name=label))
+            tensors[kind].append(tensor)
+            values[kind].append(value)
+            roles |= {} if kind in ("x", "state") else {value: (kind, index)}
+    given = (each for kind in ("x", "state", "coefficient", "number") for each in tensors[kind])
+    output, *updates = map(tape.value, tape.run(own, Options(*tensors["option"]), *given))
+    states = dict(zip(values["state"], updates, strict=True))
+    return lower(Loop.of(tape.calls, values["x"], states, list(roles), [output]), name, roles).step
 
 
 def files() -> dict[str, str]:
-    graphs: dict[str, Graph] = {name: in_new_thread(graph_of, name) for name in STEPS}
+    """The text of each generated file, by its name."""
+    steps: dict[str, Step] = {name: in_new_thread(step_of, name) for name in STEPS}
     found, rows = {}, []
-    for name, graph in graphs.items():
-        found[f"{name}.h"] = sources.cpp(graph, STEPS[name].usual.bits)
-        found[f"{name}.py"] = sources.triton(graph)
-        fields = (f"    {key}={value}," for key, value in analysis.traits(graph)._asdict().items())
+    for name, step in steps.items():
+        found[f"{name}.h"] = sources.cpp(step, STEPS[name].usual.bits)
+        found[f"{name}.py"] = sources.triton(step)
+        fields = (f"    {key}={value}," for key, value in analysis.traits(step)._asdict().items())
         rows += [f'"{name}": Traits(', *fields, "),"]
     kinds = (each for each in vars(calls).values() if hasattr(each, "_fields"))
     found["calls.h"] = _CALLS.format("\n".join(map(_struct, kinds)))

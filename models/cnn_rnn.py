@@ -7,7 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from spiking.models.common.operations import convolve
+from spiking import ConvBlock
 from spiking.models.common.options import Preset, for_faced
 from spiking.models.common.recipe import Conditions, Inputs
 from spiking.models.eescn import FACED, EESCNRecipe, Sizes, bands_last, vote
@@ -49,7 +49,7 @@ class _ConvBlock(nn.Module):
         self.recurrent = _Recurrent(outputs)
 
     def forward(self, maps: Tensor) -> Tensor:
-        maps = convolve(self.conv, maps)
+        maps = ConvBlock._convolve(self.conv, maps)
         states: Tensor = self.recurrent(
             self.dropout(self.norm(maps.flatten(0, -2)).view(maps.shape))
         )

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from spiking import LIF, NormalisedLIF, SpikeConv2d, SpikeLinear, checks
+from spiking import LIF, ConvBlock, NormalisedLIF, SpikeConv2d, SpikeLinear, checks
 from spiking.datasets import electrodes
 from spiking.datasets.electrodes import GRID_SIZE
 from spiking.datasets.signals import features
 from spiking.models.common import segmentations
-from spiking.models.common.operations import convolve, z_score_frames
+from spiking.models.common.operations import z_score_frames
 from spiking.models.common.options import Preset, at_least, for_faced, names_in, one_of
 from spiking.models.common.recipe import Conditions, GradientRecipe, Inputs
 from spiking.surrogate import ATan
@@ -100,7 +100,7 @@ class _SpikingBranch(nn.Module):
 
     def forward(self, maps: Tensor) -> Tensor:
         for conv, neuron in zip(self.convolutions, self.neurons, strict=True):
-            maps = neuron(convolve(conv, maps))
+            maps = neuron(ConvBlock._convolve(conv, maps))
         logits: Tensor = self.output(self.dense(maps.flatten(2)).mean(1))
         return logits
 

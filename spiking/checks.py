@@ -7,6 +7,8 @@ from numbers import Integral, Real
 import torch
 from torch import Tensor
 
+from spiking.kernels.tensors.plain import is_recording
+
 
 def number(name: str, value: object) -> float:
     if not isinstance(value, (float, Real)) or isinstance(value, bool):
@@ -82,8 +84,13 @@ def synapse_taus(tau_m: object, tau_s: object) -> tuple[Tensor | float, Tensor |
 def require(holds: Tensor | bool, name: str, rule: str, value: object) -> None:
     if isinstance(holds, Tensor):
         # Reading a value would stall a GPU, or break a compiled graph.
-        if holds.device.type != "cpu" or torch.compiler.is_compiling():
+        if holds.device.type != "cpu" or torch.compiler.is_compiling() or is_recording():
             return
         holds = bool(holds.all())
     if not holds:
         raise ValueError(f"{name} must {rule}; got {value}")
+
+
+def require_on_any_device(holds: Tensor, name: str, rule: str, value: object) -> None:
+    """As `require`, where the work that follows waits for the GPU anyway."""
+    require(holds.all().cpu(), name, rule, value)

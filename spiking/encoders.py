@@ -29,7 +29,7 @@ def _signal(x: Tensor, least_steps: int = 1) -> Tensor:
             f"x must be floats, with at least {least_steps} steps along its first axis; got"
             f" {x.dtype}, {[*x.shape]}"
         )
-    checks.require(bool(x.isfinite().all()), "x", "be finite", "NaN or infinity")
+    checks.require_on_any_device(x.isfinite(), "x", "be finite", "NaN or infinity")
     columns = (x.shape[1:-1].numel(), x.shape[-1]) if x.dim() > 1 else (1, 1)
     return x.detach().to(state_dtype(x)).reshape(len(x), *columns)
 

@@ -14,7 +14,8 @@ from spiking.layers.recurrent import Recurrent
 from spiking.layers.state import backward_pass
 from spiking.reservoir.cube import Activity, Reservoir
 
-_WEIGHTED = nn.Linear | nn.Conv1d | nn.Conv2d | nn.Conv3d
+_CONNECTIONS = nn.Linear | nn.modules.conv._ConvNd
+_WEIGHTED = _CONNECTIONS | nn.Bilinear | nn.RNNBase | nn.RNNCellBase | nn.MultiheadAttention
 
 
 class Recording:
@@ -37,15 +38,17 @@ class Recording:
         _add(self._fired, name, fired)
         _add(self._chances, name, chances)
 
-    def _see_neurons(self, name: str, keep: bool, layer: Any, _: Any, output: Any) -> None:
-        time, spikes = int(layer.batch_first), output[0] if layer._shown else output
+    def _see_neurons(
+        self, name: str, keep: bool, membranes: bool, layer: Any, _: Any, output: Any
+    ) -> None:
+        time, spikes = int(layer.batch_first), output[0] if type(output) is tuple else output
         if layer._habits is not None and layer.step_mode == "s":
             spikes = spikes[None]
         if layer.fires:
             self._count(name, spikes.count_nonzero(), spikes.numel())
         if keep and layer.fires:
             self.spikes.setdefault(name, []).append(spikes.detach().movedim(time, 0).bool())
-        for trace in layer._membranes or ():
+        for trace in layer._membranes if membranes else ():
             self.membranes.setdefault(name, []).append(trace.detach().movedim(time, 0))
         if isinstance(layer, Recurrent):
             fed, n = spikes.movedim(time, 0)[:-1], len(layer.weight)
@@ -55,14 +58,23 @@ class Recording:
                 _add(self.multiply_adds, name, n * fed.numel())
 
     @torch.no_grad()
-    def _see_weights(self, name: str, layer: Any, args: Any, kwargs: Any, y: Tensor) -> None:
-        x = args[0] if args else kwargs["input"]
+    def _see_weights(self, name: str, layer: Any, args: Any, kwargs: Any, y: Any) -> None:
+        x = (
+            args[0]
+            if args
+            else next(kwargs[key] for key in ("input", "input1", "query") if key in kwargs)
+        )
+        if not isinstance(layer, _CONNECTIONS):
+            _add(self.multiply_adds, name, _products(layer, x, y, args, kwargs))
+            return
+        x = x.to_dense() if x.layout != torch.strided else x
         if ((x == 0) | (x == 1)).all():
             sample = 1 if isinstance(layer, nn.Linear) else layer.weight.dim() - 1
             spikes = x.reshape(-1, *x.shape[-sample:]).sum(0, keepdim=True, dtype=torch.float64)
-            _add(self.additions, name, crossings(layer, spikes))
+            _add(self.additions, name, crossings(layer, spikes, y.shape[y.dim() + 1 - sample :]))
         else:
-            _add(self.multiply_adds, name, y.numel() * layer.weight[0].numel())
+            counted = x if getattr(layer, "transposed", False) else y
+            _add(self.multiply_adds, name, counted.numel() * layer.weight[0].numel())
 
     def _see_reservoir(self, name: str, cube: Any, args: Any, kwargs: Any, run: Activity) -> None:
         counts, steps = run.counts.sum(0), len(args[0] if args else kwargs["spikes"])
@@ -72,6 +84,19 @@ class Recording:
         _add(self.additions, name, counts[cube.sources].sum())
         if run.raster is not None:
             self.spikes.setdefault(name, []).append(run.raster)
+
+
+def _products(layer: Any, x: Any, y: Any, args: Any, kwargs: Any) -> int:
+    """The multiply-adds of a layer whose weights meet values other than its input."""
+    if isinstance(layer, nn.Bilinear):
+        return int(y.numel() * layer.weight[0].numel())
+    if isinstance(layer, nn.MultiheadAttention):
+        key, width = args[1] if len(args) > 1 else kwargs["key"], layer.embed_dim
+        queries, keys = x.shape[:-1].numel(), key.shape[:-1].numel()
+        length = key.shape[int(layer.batch_first and key.dim() == 3)]
+        return int(width * (2 * queries * (width + length) + keys * (layer.kdim + layer.vdim)))
+    rows = (x.data if isinstance(x, nn.utils.rnn.PackedSequence) else x).shape[:-1].numel()
+    return int(rows * sum(each.numel() for each in layer.parameters() if each.dim() == 2))
 
 
 def _add(totals: dict[str, int], name: str, count: Tensor | int) -> None:
@@ -95,7 +120,7 @@ def record(
     with ExitStack() as undo:
         for name, layer in model.named_modules():
             if isinstance(layer, Neuron):
-                see: Any = partial(recording._see_neurons, name, spikes)
+                see: Any = partial(recording._see_neurons, name, spikes, membranes)
                 hook = layer.register_forward_hook(partial(_unless_repeated, see))
             elif isinstance(layer, _WEIGHTED | Reservoir):
                 weighted = isinstance(layer, _WEIGHTED)
@@ -109,4 +134,7 @@ def record(
             if membranes and isinstance(layer, Neuron):
                 undo.callback(setattr, layer, "_membranes", layer._membranes)
                 layer._membranes = []
+            if isinstance(layer, Neuron) and any(isinstance(m, _WEIGHTED) for m in layer.modules()):
+                undo.callback(setattr, layer, "_looped", layer._looped)
+                layer._looped = True
         yield recording

@@ -52,3 +52,44 @@ def test_fused_networks_and_the_reservoir():
     with spiking.record(cube) as seen:
         raster = cube(torch.rand(50, 2, 8) < 0.3, raster=True).raster
     assert seen.additions[""] == raster[..., cube.sources].sum()
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"stride": 2, "padding": 1, "output_padding": 1, "groups": 2}]
+)
+def test_a_transposed_convolution_counts_what_its_spikes_reach(options):
+    layer, x = torch.nn.ConvTranspose2d(2, 4, 3, bias=False, **options), torch.rand(3, 2, 5, 5)
+    torch.nn.init.ones_(layer.weight)
+    with spiking.record(layer) as recording:
+        reached = layer(x.round()).sum()
+        layer(x)
+    assert recording.additions == {"": reached}
+    assert recording.multiply_adds == {"": x.numel() * 9 * 4 // layer.groups}
+
+
+@pytest.mark.parametrize(
+    ("layer", "inputs"),
+    [
+        (torch.nn.GRU(4, 6, 2, bidirectional=True), 1),
+        (torch.nn.LSTMCell(4, 6), 1),
+        (torch.nn.MultiheadAttention(4, 2), 3),
+    ],
+    ids=["GRU", "LSTMCell", "attention"],
+)
+def test_other_weighted_layers_count_as_in_torchs_own_counter(layer, inputs):
+    from torch.utils.flop_counter import FlopCounterMode
+
+    x = torch.randn(5, 4) if isinstance(layer, torch.nn.LSTMCell) else torch.randn(5, 3, 4)
+    with spiking.record(layer) as recording, FlopCounterMode(display=False) as counter:
+        layer(*[x] * inputs)
+    assert recording.multiply_adds == {"": counter.get_total_flops() // 2}
+
+
+@pytest.mark.parametrize("wants", [(False, True), (True, False), (True, True)])
+def test_nested_recordings_keep_what_each_asked_for(wants):
+    layer, x = spiking.LIF(), torch.randn(5, 4)
+    with spiking.record(layer, membranes=wants[0]) as outer:
+        with spiking.record(layer, membranes=wants[1]) as inner:
+            layer(x)
+        layer(x)
+    assert [len(each.membranes.get("", ())) for each in (outer, inner)] == [2 * wants[0], wants[1]]

@@ -8,6 +8,7 @@ import torch
 from spiking.kernels.backends import cpu, selfcheck
 from spiking.kernels.backends.launchers import LAUNCHERS
 from spiking.kernels.codegen import programs
+from spiking.kernels.tensors.plain import this_thread
 
 NAMES = ("auto", "reference", *LAUNCHERS)
 TRIED_BY_AUTO = {"cpu": ("cpu",), "cuda": ("triton", "cupy")}
@@ -16,6 +17,8 @@ _CHECKED_ON_FIRST_USE = ("triton", "cupy")
 
 # Without their kernels these would be the reference under another name.
 _NEEDING_A_KERNEL = ("reservoir",)
+# `compile` records these as one operator each. It sees through all others, and fuses them afresh.
+_OPAQUE = ("reservoir", "encoding")
 
 _Use = tuple[
     str, torch.device, torch.dtype
@@ -26,6 +29,7 @@ _warned: set[str] = set()
 
 
 def check_name(backend: str) -> str:
+    """Returns the name, or raises if there is no such back end."""
     if backend not in NAMES:
         raise ValueError(f"backend must be one of {', '.join(NAMES)}; got {backend!r}")
     return backend
@@ -35,6 +39,8 @@ def resolve(backend: str, operation: str, device: torch.device, dtype: torch.dty
     """The back end that runs when `backend` is asked for."""
     use = operation, device, dtype
     if backend == "auto" and _exporting_to_onnx():
+        return "reference"
+    if this_thread.recording and operation not in _OPAQUE:
         return "reference"
     if known := _resolved.get((backend, use)):
         return known
@@ -61,9 +67,9 @@ def is_capturing(device: torch.device) -> bool:
 
 
 def refuse(backend: str, cause: str) -> None:
-    """For what no fused back end can run."""
+    """For what no fused back end can run: warns once under `auto`, and otherwise raises."""
     if backend != "auto":
-        raise RuntimeError(_cannot_run(backend, cause))
+        raise RuntimeError(_cannot_run(backend, cause) + ' Use backend="auto" or "reference".')
     _warn_once(f"spiking is using its slow reference loop, since {cause}.")
 
 
@@ -73,6 +79,7 @@ resolve._dynamo_marked_constant = refuse._dynamo_marked_constant = True  # type:
 
 
 def has(backend: str, operation: str) -> bool:
+    """Whether the back end has a kernel for the operation."""
     if backend == "reference":
         return False
     return programs.is_traced(operation) or operation in LAUNCHERS[backend].OPERATIONS

@@ -12,6 +12,8 @@ from spiking.kernels.codegen.programs import Program
 
 
 class Launcher(Protocol):
+    """What the runtime needs from a back end."""
+
     @property
     def OPERATIONS(self) -> tuple[str, ...]:
         """What it has kernels for."""
@@ -21,6 +23,9 @@ class Launcher(Protocol):
 
     def checkpoint_interval(self, program: Program, extent: Extent, x: torch.Tensor) -> int:
         """The steps from one stored state to the next."""
+
+    def new_output(self, like: torch.Tensor, *shape: int) -> torch.Tensor:
+        """An empty tensor that a kernel is about to fill."""
 
     def launch(self, call: Any, x: torch.Tensor, program: Program | None = None) -> None:
         """Runs the call's kernel in the dtype, and on the device, of `x`."""

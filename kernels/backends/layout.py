@@ -50,6 +50,10 @@ class Layout:
     def new_sequence(self, dtype: torch.dtype) -> Tensor:
         return torch.empty_strided(self.shape, self.strides, dtype=dtype, device=self.device)
 
+    def zeros(self) -> Tensor:
+        """A sequence of them that takes no memory."""
+        return torch.zeros((), dtype=self.dtype, device=self.device).expand(self.shape)
+
     def new_step(self) -> Tensor:
         shape, strides = self._step_shape, self._step_strides
         return torch.empty_strided(shape, strides, dtype=self.state_dtype, device=self.device)

@@ -75,5 +75,5 @@ def _outputs_and_gradients(
     upstream = [torch.linspace(-1, 2, y.numel()).view(y.shape).to(y) for y in outputs]
     # The caller may be the very thread that autograd would hand this device's work to.
     with torch.autograd.set_multithreading_enabled(False):
-        gradients = torch.autograd.grad(outputs, leaves, upstream)
+        gradients = torch.autograd.grad(outputs, leaves, upstream, materialize_grads=True)
     return [tensor.detach() for tensor in (*outputs, *gradients)]

@@ -17,6 +17,8 @@ Flag = Tensor | bool  # A tensor while one kernel is being generated for both of
 
 
 class Options(NamedTuple):
+    """The variants of a step. One kernel serves them all, and takes them as bits."""
+
     leaky: Flag = False
     divides: Flag = False  # By tau. Multiplying by its reciprocal is faster, but rounds otherwise.
     decay_input: Flag = False
@@ -37,6 +39,7 @@ class Options(NamedTuple):
 
 
 def either(flag: Flag, on: Callable[[], Tensor], off: Callable[[], Tensor]) -> Tensor:
+    """`on()` if the flag is set, and else `off()`."""
     if isinstance(flag, Tensor):
         return torch.where(flag, on(), off())
     return on() if flag else off()
@@ -63,6 +66,7 @@ def lif(
     rest: Number,
     fire: Callable[..., Tensor],
 ) -> tuple[Tensor, Tensor]:
+    """The step of `LIF` and `IF`: the spikes, and the new membrane potential."""
     drive = either(options.decay_input, lambda: x - (v - rest), lambda: rest - v)
     change = partial(either, options.divides, lambda: drive / leak, lambda: drive * leak)
     moved = either(options.leaky, lambda: v + change(), lambda: v)
@@ -84,6 +88,7 @@ def soma(
     reset_size: Number,
     fire: Callable[..., Tensor],
 ) -> tuple[Tensor, Tensor]:
+    """The step of `Soma`: the spikes, and the new value of the reset filter."""
     spikes = fire(x - r - threshold, True)  # Silence must not reach the usual threshold, 0.
     fired = either(options.detach_reset, spikes.detach, lambda: spikes)
     return spikes, r * decay + fired * reset_size
@@ -92,7 +97,7 @@ def soma(
 def iir(
     _: Options, x: Tensor, u: Tensor, f: Tensor, decay_m: Number, decay_s: Number, gain: Number
 ) -> tuple[Tensor, Tensor, Tensor]:
-    # Two first-order stages, because the direct form loses its poles to float32 rounding.
+    """The step of `IIRSynapse`, in two stages: the direct form loses its poles to rounding."""
     u = decay_s * u + x
     f = decay_m * f + gain * u
     return f, u, f
@@ -125,11 +130,14 @@ def norm_lif(
     rest: Number,
     fire: Callable[..., Tensor],
 ) -> tuple[Tensor, Tensor]:
+    """The step of `NormalisedLIF`: batch norm as a scale and a shift, a mask, and then `lif`."""
     current = _Normalise.apply(x, scale, shift, mean) * kept.detach()  # type: ignore[no-untyped-call]
     return lif(options, current, v, leak, threshold, rest, fire)
 
 
-class Step(NamedTuple):
+class BuiltInStep(NamedTuple):
+    """A step function, with the names of its arguments after the options and the input."""
+
     function: Callable[..., tuple[Tensor, ...]]
     states: tuple[str, ...]
     coefficients: tuple[str, ...]  # A value for each neuron.
@@ -144,12 +152,12 @@ class Step(NamedTuple):
 
 _DEFAULT = Options(leaky=True, decay_input=True, hard_reset=True)
 STEPS = {
-    "lif": Step(lif, ("v",), ("leak", "threshold"), ("rest", "sharpness"), _DEFAULT),
-    "soma": Step(
+    "lif": BuiltInStep(lif, ("v",), ("leak", "threshold"), ("rest", "sharpness"), _DEFAULT),
+    "soma": BuiltInStep(
         soma, ("r",), ("decay", "threshold"), ("reset_size", "sharpness"), Options(gaussian=True)
     ),
-    "iir": Step(iir, ("u", "f"), ("decay_m", "decay_s", "gain")),
-    "norm_lif": Step(
+    "iir": BuiltInStep(iir, ("u", "f"), ("decay_m", "decay_s", "gain")),
+    "norm_lif": BuiltInStep(
         norm_lif,
         ("v",),
         ("leak", "threshold", "scale", "shift", "mean", "kept"),

@@ -13,7 +13,8 @@ _this = sys.modules[__name__]
 
 
 def ask(*question: object) -> Any:
-    return getattr(_this, " ".join([f"{each}" for each in question]))
+    """The first word names one of `ANSWERS`. A dtype is passed on without its `torch.`."""
+    return getattr(_this, " ".join([f"{each}".replace("torch.", "") for each in question]))
 
 
 def __getattr__(name: str) -> Any:

@@ -11,11 +11,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from spiking.kernels import backends
 from spiking.kernels.chain.stage import Kept, Passes, Stage
-from spiking.kernels.connections import products, spike_bits
+from spiking.kernels.connections import dense, products, spike_bits
 from spiking.kernels.connections.products import Input
+from spiking.kernels.runtime.autograd import SECOND_DERIVATIVES
 from spiking.kernels.runtime.plan import Tensors
+from spiking.kernels.runtime.reference import BUILT_IN
 from spiking.kernels.tensors import arena, provenance, registry
+from spiking.kernels.tensors.plain import is_plain
 
 _KEPT = len(Kept._fields)
 
@@ -25,7 +29,7 @@ def run(stages: Sequence[Stage], x: Tensor, tensors: Tensors, memory: arena.Aren
     passes = [Passes(stage, x) for stage in stages]
     if torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in (x, *tensors)):
         memory.resize()
-        spikes: Tensor = _Chain.apply(passes, memory, x, *tensors)  # type: ignore[no-untyped-call]
+        spikes: Tensor = _Chain.apply(passes, memory, x, *tensors)[0]  # type: ignore[no-untyped-call]
         return spikes
     return _forward(passes, x, tensors, None)[0]
 
@@ -65,25 +69,55 @@ class _Chain(torch.autograd.Function):
     @staticmethod
     def forward(
         ctx: Any, passes: list[Passes], memory: arena.Arena, x: Tensor, *tensors: Tensor | None
-    ) -> Tensor:
+    ) -> tuple[Tensor, ...]:
         kept: list[Tensor | None] = []
         with arena.using(memory):
             spikes, ctx.counts = _forward(passes, x, tensors, kept)
         ctx.passes, ctx.memory, ctx.shape = passes, memory, x.shape
-        ctx.save_for_backward(*kept)
+        ctx.tensors, anchors = tensors, [provenance.anchor(x)] if x.requires_grad else []
+        ctx.save_for_backward(*kept, *anchors)
+        ctx.set_materialize_grads(False)
         if passes[-1].plan.tells_of_spikes:
             provenance.record(ctx, spikes, provenance.Origin(spikes=True))
-        return spikes
+        return spikes, *anchors
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        kept = list(_shared_out(ctx.passes, ctx.saved_tensors, _KEPT - 2))
-        weights = [Kept(*each[:_KEPT]).weight for each in kept]
-        ctx.maybe_clear_saved_tensors()  # So that each stage's memory serves the next.
-        full_precision = torch.autocast(grad.device.type, enabled=False)
-        with torch.no_grad(), full_precision, arena.using(ctx.memory):
-            grads = _backward(ctx, kept, grad)
-        return None, None, *registry.without_derivative(grads, grad, *weights)
+    def backward(ctx: Any, grad: Tensor | None, anchored: Tensor | None = None) -> Any:
+        if grad is None:
+            return None, None, anchored, *[None] * len(ctx.tensors)
+        if torch.is_grad_enabled() or not is_plain(grad):
+            grads = _through_the_layers(ctx, grad)
+        else:
+            kept = list(_shared_out(ctx.passes, ctx.saved_tensors, _KEPT - 2))
+            ctx.maybe_clear_saved_tensors()  # So that each stage's memory serves the next.
+            with torch.autocast(grad.device.type, enabled=False), arena.using(ctx.memory):
+                grads = _backward(ctx, kept, grad)
+        if anchored is not None:
+            grads[0] = anchored if grads[0] is None else grads[0] + anchored
+        return None, None, *grads
+
+
+def _through_the_layers(ctx: Any, grad: Tensor) -> list[Any]:
+    """The backward pass in torch's own operations, for whoever must see or differentiate them."""
+    if torch.is_grad_enabled():
+        backends.refuse("auto", SECOND_DERIVATIVES)
+    saved, first = ctx.saved_tensors, ctx.passes[0]
+    x = first.received(saved[0], ctx.counts[0]).values(grad.dtype).movedim(1, -1).reshape(ctx.shape)
+    with torch.enable_grad():
+        x = x.detach() + saved[-1] if ctx.needs_input_grad[2] else x
+
+    def layers(x: Tensor, *tensors: Tensor | None) -> list[Tensor]:
+        for each, (weight, bias, *operands) in zip(
+            ctx.passes, _shared_out(ctx.passes, tensors), strict=True
+        ):
+            y = dense.forward(each.received(x, None).data, weight, bias, each.window)
+            x = BUILT_IN.run(
+                each.stage.scan, [y.movedim(1, -1).reshape(each.stage.outputs), *operands]
+            )[0]
+        return [x]
+
+    with torch.autocast(grad.device.type, enabled=False):
+        return registry.gradients_of(layers, [x, *ctx.tensors], ctx.needs_input_grad[2:], [grad])
 
 
 def _backward(ctx: Any, kept: list[list[Any]], upstream: Tensor) -> list[Tensor | None]:

@@ -40,6 +40,8 @@ class Kept(NamedTuple):
 
 
 class Passes:
+    """The pieces of one stage's forward and backward passes."""
+
     def __init__(self, stage: Stage, like: Tensor) -> None:
         self.stage, self.window, self.backend = stage, stage.window, stage.scan.backend
         kind = FoldedPlan if stage.scan.step == "norm_lif" else Plan
@@ -89,7 +91,7 @@ class Passes:
             return self.plan.launch_forward(currents, operands, checkpoints)[0], None
         bits, ones = spike_bits.new_silence(math.prod(self.stage.outputs))
         x = self.plan.layout.sequence(currents)
-        fields = x, checkpoints, x._replace(data=bits), (calls.Sequence(),), (None,)
+        fields = (x,), checkpoints, (x._replace(data=bits),), (calls.Sequence(),), (None,)
         call = calls.ScanToBits(calls.ScanForward(self.plan.inputs(operands), *fields), ones)
         cpu.launch(call, currents, self.plan.program)
         return bits, int(ones)

@@ -9,13 +9,18 @@ from torch import Tensor
 
 
 class Extent(NamedTuple):
+    """The sizes of a scan's sequences."""
+
     groups: int
     steps: int
     width: int
 
 
 class Sequence(NamedTuple):
-    """Neighbours along the width are neighbours in memory. Strides count elements."""
+    """Neighbours along the width are neighbours in memory. Strides count elements.
+
+    A uniform input has one number for each step, and only its step stride counts.
+    """
 
     data: Tensor | None = None
     group_stride: int = 0
@@ -49,9 +54,9 @@ class ScanForward(NamedTuple):
     """Checkpoints, traces and final states may be null."""
 
     inputs: ScanInputs
-    x: Sequence
+    x: Annotated[tuple[Sequence, ...], "kInputs"]
     checkpoints: Tensor | None
-    output: Sequence
+    output: Annotated[tuple[Sequence, ...], "kOutputs"]
     traces: Annotated[tuple[Sequence, ...], "kStates"]
     final: Annotated[tuple[Tensor | None, ...], "kStates"]
 
@@ -60,13 +65,13 @@ class ScanBackward(NamedTuple):
     """The gradients of the initial states and the coefficients are for each neuron, or null."""
 
     inputs: ScanInputs
-    x: Sequence
+    x: Annotated[tuple[Sequence, ...], "kInputs"]
     checkpoints: Tensor | None
     learning: int
-    grad_output: Sequence
+    grad_output: Annotated[tuple[Sequence, ...], "kOutputs"]
     grad_traces: Annotated[tuple[Sequence, ...], "kStates"]
     grad_final: Annotated[tuple[Coefficient, ...], "kStates"]
-    grad_x: Sequence
+    grad_x: Annotated[tuple[Sequence, ...], "kInputs"]
     grad_initial: Annotated[tuple[Tensor | None, ...], "kStates"]
     grad_coefficients: Annotated[tuple[Tensor | None, ...], "kCoefficients"]
 
@@ -135,24 +140,3 @@ class NormBackward(NamedTuple):
     slope: Coefficient
     offset: Coefficient
     grad_x: Sequence
-
-
-class RecurrentForward(NamedTuple):
-    """Each `size` neighbours are one sample. `weight` is [sources, targets].
-
-    `previous` is the output before the first step. `currents` gets x plus the feedback, or is null.
-    """
-
-    scan: ScanForward
-    size: int
-    weight: Tensor
-    previous: Tensor
-    currents: Sequence
-
-
-class RecurrentBackward(NamedTuple):
-    """The scan's x is the forward pass's currents. `weight` is [targets, sources]."""
-
-    scan: ScanBackward
-    size: int
-    weight: Tensor

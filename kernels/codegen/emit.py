@@ -6,16 +6,18 @@ from functools import reduce
 from typing import NamedTuple
 
 from spiking.kernels.ir import analysis
-from spiking.kernels.ir.step import INPUTS, MASKS, Graph
+from spiking.kernels.ir.step import INPUTS, MASKS, Step
 
 _LONGEST_INLINED = 36
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/", "lt": "<", "le": "<=", "gt": ">"}
 _INFIX |= {"ge": ">=", "eq": "==", "ne": "!="}
-_FUNCTIONS = "sqrt exp expm1 exp_nonpositive log log1p sin cos tanh floor round"
+_FUNCTIONS = "sqrt exp expm1 exp_nonpositive log log1p sin cos tanh atan erf floor round"
 _FUNCTIONS += " as_float32 as_float16 as_bfloat16"
 
 
 class Language(NamedTuple):
+    """The patterns from which the lines of a function are made."""
+
     expressions: Mapping[str, str]  # One that is in parentheses loses them where it stands alone.
     define: str
     define_mask: str
@@ -28,8 +30,8 @@ class Language(NamedTuple):
 def _expressions(library: str, **own: str) -> dict[str, str]:
     shared = {op: f"({{0}} {sign} {{1}})" for op, sign in _INFIX.items()}
     shared |= {op: f"{library}{op}({{0}})" for op in (*_FUNCTIONS.split(), "abs")}
-    shared |= {op: f"{op}[{{place}}]" for op in ("state", "coefficient", "number", "grad_state")}
-    shared |= {"x": "x", "grad_output": "grad_output", "neg": "(-{0})", "same": "{0}"}
+    shared |= {op: f"{op}[{{index}}]" for op in INPUTS}
+    shared |= {"neg": "(-{0})", "same": "{0}"}
     return shared | {"pow": f"{library}pow({{0}}, {{1}})"} | own
 
 
@@ -51,10 +53,10 @@ CPP = Language(
 TRITON = Language(
     _expressions(
         "maths.",
-        literal="maths.fill(x, {value!r})",
-        real="{0}.to(x.dtype)",
+        literal="maths.fill(x[0], {value!r})",
+        real="{0}.to(x[0].dtype)",
         where="tl.where({0}, {1}, {2})",
-        **{op: f"tl.{op}({{0}})" for op in ("abs", "exp", "log", "sin", "cos", "floor")},
+        **{op: f"tl.{op}({{0}})" for op in ("abs", "exp", "log", "sin", "cos", "erf", "floor")},
         exp_nonpositive="tl.exp({0})",
         exact_div="maths.divide({0}, {1})",
         **{"and": "({0} & {1})", "or": "({0} | {1})", "not": "(~{0})"},
@@ -74,74 +76,74 @@ class Body:
     """The lines that compute `roots`, given the expressions of some nodes."""
 
     def __init__(
-        self, graph: Graph, language: Language, roots: Sequence[int], given: Mapping[int, str]
+        self, step: Step, language: Language, roots: Sequence[int], given: Mapping[int, str]
     ) -> None:
-        self._nodes, self._language, self._given = graph.nodes, language, given
-        self._forward = set(graph.needed_for(graph.results))
-        self._order, self._roots = graph.needed_for(roots, given), set(roots)
+        self._nodes, self._language, self._given = step.nodes, language, given
+        self._forward = set(step.needed_for(step.results))
+        self._order, self._roots = step.needed_for(roots, given), set(roots)
         self._uses: dict[int, list[Scope]] = {each: [()] for each in roots}
         self._scopes: dict[int, Scope] = {}
-        for place in reversed(self._order):
-            scope = self._scopes[place] = reduce(_shared, self._uses[place])
-            for side, argument in enumerate(self._arguments(place)):
-                inner = ((place, side),) if side and self._chooses(place) else ()
+        for index in reversed(self._order):
+            scope = self._scopes[index] = reduce(_shared, self._uses[index])
+            for side, argument in enumerate(self._arguments(index)):
+                inner = ((index, side),) if side and self._chooses(index) else ()
                 self._uses.setdefault(argument, []).append(scope + inner)
         self._texts: dict[int, str] = {}
         self.lines = self._block(())
         self.results = [_bare(self._texts[each]) for each in roots]
 
-    def _arguments(self, place: int) -> tuple[int, ...]:
-        return () if place in self._given else self._nodes[place].args
+    def _arguments(self, index: int) -> tuple[int, ...]:
+        return () if index in self._given else self._nodes[index].args
 
-    def _chooses(self, place: int) -> bool:
+    def _chooses(self, index: int) -> bool:
         """Whether it is a choice by an option, whose sides are computed only if they are taken."""
-        args = self._arguments(place)
+        args = self._arguments(index)
         return (
-            self._nodes[place].op == "where" and bool(args) and self._nodes[args[0]].op == "option"
+            self._nodes[index].op == "where" and bool(args) and self._nodes[args[0]].op == "option"
         )
 
     def _block(self, scope: Scope, without: int | None = None) -> list[str]:
         own = (n for n in self._order if self._scopes[n] == scope and n != without)
-        return [line for place in own for line in self._statements(place) if line]
+        return [line for index in own for line in self._statements(index) if line]
 
-    def _statements(self, place: int) -> list[str]:
-        node, language, uses = self._nodes[place], self._language, self._uses[place]
-        self._texts[place] = name = f"{identifier(node.label) or 't'}_{place}"
+    def _statements(self, index: int) -> list[str]:
+        node, language, uses = self._nodes[index], self._language, self._uses[index]
+        self._texts[index] = name = f"{identifier(node.label) or 't'}_{index}"
         if node.op == "option":
             return []
-        if self._chooses(place):
-            return [language.declare.format(name), *self._choice(place, name)]
-        text = self._given.get(place) or self._expression(place)
+        if self._chooses(index):
+            return [language.declare.format(name), *self._choice(index, name)]
+        text = self._given.get(index) or self._expression(index)
         # A division is too slow to do ahead of choices that may not want it.
-        once = len(uses) == 1 or (node.op == "div" and self._scopes[place] not in uses)
+        once = len(uses) == 1 or (node.op == "div" and self._scopes[index] not in uses)
         plain = (
-            node.op in INPUTS or place in self._given or (once and len(text) <= _LONGEST_INLINED)
+            node.op in INPUTS or index in self._given or (once and len(text) <= _LONGEST_INLINED)
         )
         # A root gets a variable, since storing one may change what another reads.
         if node.op in ("literal", "x", "grad_output") or (
-            plain and not node.label and place not in self._roots
+            plain and not node.label and index not in self._roots
         ):
-            self._texts[place] = text
+            self._texts[index] = text
             return []
         define = language.define_mask if node.op in MASKS else language.define
         return [define.format(name, _bare(text))]
 
-    def _expression(self, place: int) -> str:
-        op, args, value, _ = self._nodes[place]
+    def _expression(self, index: int) -> str:
+        op, args, value = self._nodes[index][:3]
         table = self._language.expressions
         # Spikes must not depend on the back end, so the forward pass divides exactly.
-        pattern = table.get(f"exact_{op}", table[op]) if place in self._forward else table[op]
+        pattern = table.get(f"exact_{op}", table[op]) if index in self._forward else table[op]
         called = re.fullmatch(r"[\w.:]+\(.*\)", pattern)
         operands = [_bare(self._texts[each]) if called else self._texts[each] for each in args]
-        return pattern.format(*operands, value=float(value), place=int(value))
+        return pattern.format(*operands, value=float(value), index=int(value))
 
-    def _choice(self, place: int, name: str) -> list[str]:
-        language, (option, *sides) = self._language, self._nodes[place].args
+    def _choice(self, index: int, name: str) -> list[str]:
+        language, (option, *sides) = self._language, self._nodes[index].args
         opening, *endings = language.branch
         flag = self._nodes[option]
         lines = [opening.format(int(flag.value), identifier(flag.label))]
         for number, (side, ending) in enumerate(zip(sides, endings, strict=True), 1):
-            scope = (*self._scopes[place], (place, number))
+            scope = (*self._scopes[index], (index, number))
             own = self._scopes[side] == scope
             inner = self._block(scope, without=side)
             if own and self._chooses(side):
@@ -159,6 +161,7 @@ def _shared(first: Scope, second: Scope) -> Scope:
 
 
 def identifier(label: str) -> str:
+    """What is left of a Python name that every language accepts."""
     return re.sub(r"^[\d_]+|\W", "", label, flags=re.ASCII)[:20].strip("_")
 
 
@@ -170,13 +173,14 @@ def _closes_last(text: str) -> bool:
     return all(text.count("(", 0, end) > text.count(")", 0, end) for end in range(1, len(text)))
 
 
-def passes(graph: Graph, language: Language, learning: bool) -> tuple[Body, Body]:
+def passes(step: Step, language: Language, learning: bool) -> tuple[Body, Body]:
     """The replay, which gives the states and the saved values; and the adjoint, from those."""
-    saved = analysis.saved(graph, learning)
-    replay = Body(graph, language, [*graph.results[1:], *saved], {})
-    given = {place: f"saved[{slot}]" for slot, place in enumerate(saved)}
-    return replay, Body(graph, language, graph.adjoint_roots(learning), given)
+    saved = analysis.saved(step, learning)
+    replay = Body(step, language, [*step.updates, *saved], {})
+    given = {index: f"saved[{slot}]" for slot, index in enumerate(saved)}
+    return replay, Body(step, language, step.adjoint_roots(learning), given)
 
 
 def indented(lines: Iterable[str], margin: str) -> str:
+    """The lines as one text, each behind the margin."""
     return "\n".join(margin + line if line else line for line in lines)

@@ -14,6 +14,12 @@ class PackSpikes(NamedTuple):
     ones: Tensor
 
 
+class Checksum(NamedTuple):
+    data: Tensor
+    words: int
+    found: Tensor
+
+
 class Axis(NamedTuple):
     inputs: int = 1
     outputs: int = 1

@@ -7,10 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from spiking.kernels.connections import products, spike_bits
+from spiking.kernels.backends import cpu
+from spiking.kernels.connections import dense, products, spike_bits
+from spiking.kernels.connections.calls import Checksum
 from spiking.kernels.connections.products import Input
 from spiking.kernels.connections.window import Window
 from spiking.kernels.tensors import provenance, registry
+from spiking.kernels.tensors.plain import is_batched, is_plain
 
 _SETTINGS = (
     "str backend, ScalarType dtype, bool channels_last, int[] stride, int[] padding,"
@@ -103,6 +106,8 @@ def _backward(
     if wanted[1] and kept is not None:
         x = Input.of(kept, backend) if ones is None else Input(kept, ones, shape)
         grad_weight = products.weight_gradient(grad_y, x, weight, window, backend)
+        if backend != "cpu" and ones is not None:  # Better NaN than a gradient that is wrong.
+            grad_weight = grad_weight.masked_fill(spike_bits.are_spoiled(kept), torch.nan)
         grads.append(_stored_as(grad_weight, weight.dtype))
     if wanted[2]:
         grads.append(products.bias_gradient(grad_y, weight.dtype))
@@ -129,21 +134,83 @@ def _fake_backward(
     return [grad for grad, needed in zip(grads, wanted, strict=True) if needed]
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    (x, weight, bias, *ctx.settings), (y, bits, ones) = inputs, output
-    ctx.set_materialize_grads(False)
-    ctx.mark_non_differentiable(bits, ones)
-    # While torch.compile traces, nobody knows yet whether the input will be spikes.
-    counted = int(ones) if type(ones) is Tensor else spike_bits.NOT_SPIKES
-    ctx.shape, ctx.ones = x.shape, None if counted == spike_bits.NOT_SPIKES else counted
-    kept = x if ctx.ones is None else bits
-    ctx.save_for_backward(kept if ctx.needs_input_grad[1] else None, weight)
-    window, backend = Window(*ctx.settings[3:]), ctx.settings[0]
-    if Input(kept, ctx.ones, x.shape).cheap_to_sum_again(weight, window, backend):
-        remake = partial(_sum_again, x.shape, ctx.settings)
-        provenance.record(
-            ctx, y, provenance.Origin(remake=remake, ingredients=(bits, weight, bias))
-        )
+class _Connection(torch.autograd.Function):
+    """Its last output is an anchor for x, of which only the bits are kept."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None, *settings: Any) -> Any:
+        y, bits, ones = registry.below_autograd(forward, x, weight, bias, *settings)
+        ctx.set_materialize_grads(False)
+        ctx.mark_non_differentiable(bits, ones)
+        # While torch.compile traces, nobody knows yet whether the input will be spikes.
+        counted = int(ones) if type(ones) is Tensor else spike_bits.NOT_SPIKES
+        ctx.settings, ctx.ones = settings, None if counted == spike_bits.NOT_SPIKES else counted
+        kept, anchor, ctx.shape, ctx.dtype = x, None, x.shape, x.dtype
+        if ctx.ones is not None:
+            kept = bits
+            if all(
+                ctx.needs_input_grad[:2]
+            ):  # The bits end in zeros, so it needs no memory at all.
+                anchor = bits[-8:].view(x.dtype)[0].expand(x.shape).detach()
+        ctx.save_for_backward(kept if ctx.needs_input_grad[1] else None, weight, anchor)
+        window, backend = Window(*settings[3:]), settings[0]
+        if (
+            Input(kept, ctx.ones, x.shape).cheap_to_sum_again(weight, window, backend)
+            and y.element_size() > 2
+            and is_plain(y)
+        ):
+            remake, intact = (
+                partial(_sum_again, x.shape, settings),
+                partial(_has_checksum, _checksum(y)),
+            )
+            provenance.record(
+                ctx, y, provenance.Origin(False, remake, (bits, weight, bias), intact)
+            )
+        return y, bits, ones, anchor
+
+    @staticmethod
+    def backward(ctx: Any, grad_y: Tensor | None, *others: Tensor | None) -> Any:
+        (kept, weight, anchor), wanted = ctx.saved_tensors, ctx.needs_input_grad[:3]
+        if grad_y is None:
+            grads: list[Any] = [None] * 3
+        elif torch.is_grad_enabled() or is_batched(grad_y):
+            grads = _differentiable_gradients(ctx, grad_y, kept, weight, anchor)
+        else:
+            given = grad_y, kept, ctx.ones, ctx.shape, weight, wanted, *ctx.settings
+            grads = list(registry.spread(registry.below_autograd(backward, *given), wanted))
+        if (anchored := others[-1]) is not None:
+            grads[0] = anchored if grads[0] is None else grads[0] + anchored
+        return *grads, *[None] * len(ctx.settings)
+
+
+def _differentiable_gradients(
+    ctx: Any, grad_y: Tensor, kept: Tensor | None, weight: Tensor, anchor: Tensor | None
+) -> list[Any]:
+    dtype, window = ctx.settings[1], Window(*ctx.settings[3:])
+    with torch.enable_grad():
+        if kept is None or ctx.ones is not None:
+            zero = weight.new_zeros((), dtype=ctx.dtype, requires_grad=True)
+            x = zero.expand(ctx.shape) if anchor is None else anchor
+            x = x if kept is None else x + Input(kept, ctx.ones, ctx.shape).values(ctx.dtype)
+        else:
+            x = kept
+        bias = weight.new_zeros(len(weight), requires_grad=True)
+
+    def connected(*factors: Tensor) -> list[Tensor]:
+        x, weight, bias = (each.to(dtype) for each in factors)
+        return [dense.forward(x, weight, bias, window)]
+
+    return registry.gradients_of(connected, [x, weight, bias], ctx.needs_input_grad[:3], [grad_y])
+
+
+def _checksum(y: Tensor) -> int:
+    found = y.new_empty((), dtype=torch.int64)
+    cpu.launch(Checksum(y, y.nbytes // 4, found), y)
+    return int(found)
+
+
+def _has_checksum(checksum: int, y: Tensor) -> bool:
+    return is_plain(y) and _checksum(y) == checksum
 
 
 def _sum_again(
@@ -151,15 +218,6 @@ def _sum_again(
 ) -> Tensor:
     y: Tensor = forward(Input(bits, 0, shape).values(weight.dtype), weight, bias, *settings)[0]
     return y
-
-
-def _differentiate(ctx: Any, grad_y: Tensor | None, *_: None) -> tuple[Tensor | None, ...]:
-    if grad_y is None:
-        return (None,) * len(ctx.needs_input_grad)
-    kept, weight = ctx.saved_tensors
-    arguments = grad_y, kept, ctx.ones, ctx.shape, weight, ctx.needs_input_grad[:3], *ctx.settings
-    grads = registry.without_derivative(registry.below_autograd(backward, *arguments), *arguments)
-    return registry.spread(grads, ctx.needs_input_grad)
 
 
 # Programs that torch.export has saved know the ops by these names.
@@ -175,4 +233,4 @@ backward = registry.define(
     _backward,
     _fake_backward,
 )
-registry.differentiate(forward, _save, _differentiate)
+registry.differentiate(forward, lambda *given: _Connection.apply(*given)[:3])  # type: ignore[no-untyped-call]

@@ -36,10 +36,18 @@ def pack(spikes: Tensor) -> Tensor:
     """On any device, without looking at the values, which would stall a GPU."""
     flat = spikes.flatten().bool()
     octets = functional.pad(flat, (0, 8 * byte_count(len(flat)) - len(flat))).view(-1, 8)
-    return (octets.view(torch.uint8) << _places(spikes)).sum(1, dtype=torch.uint8)
+    bits = (octets.view(torch.uint8) << _places(spikes)).sum(1, dtype=torch.uint8)
+    bits[-1] = (spikes.flatten() != flat).any()  # The last byte holds no spike.
+    return bits
+
+
+def are_spoiled(bits: Tensor) -> Tensor:
+    """Whether `pack` met a value other than 0 or 1, as it may after an edit through `.data`."""
+    return bits[-1].bool()
 
 
 def unpack(bits: Tensor, shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+    """The spikes as 0 and 1."""
     every_byte = torch.arange(256, device=bits.device).unsqueeze(1)
     spikes_of_byte = (every_byte >> _places(bits) & 1).to(dtype)
     return spikes_of_byte.index_select(0, bits.int()).flatten()[: math.prod(shape)].view(*shape)

@@ -4,6 +4,9 @@ from spiking.kernels.ir.analysis import Traits
 
 TRAITS = {
     "lif": Traits(
+        inputs=(True,),
+        uniform=(False,),
+        outputs=1,
         states=1,
         coefficients=2,
         numbers=2,
@@ -15,6 +18,9 @@ TRAITS = {
         linear=False,
     ),
     "soma": Traits(
+        inputs=(True,),
+        uniform=(False,),
+        outputs=1,
         states=1,
         coefficients=2,
         numbers=2,
@@ -26,6 +32,9 @@ TRAITS = {
         linear=False,
     ),
     "iir": Traits(
+        inputs=(True,),
+        uniform=(False,),
+        outputs=1,
         states=2,
         coefficients=3,
         numbers=1,
@@ -37,6 +46,9 @@ TRAITS = {
         linear=True,
     ),
     "norm_lif": Traits(
+        inputs=(True,),
+        uniform=(False,),
+        outputs=1,
         states=1,
         coefficients=6,
         numbers=2,

@@ -6,6 +6,7 @@
 
 namespace spiking {
 
+// The sizes of a scan's sequences.
 struct Extent {
   Index groups;
   Index steps;
@@ -13,6 +14,8 @@ struct Extent {
 };
 
 // Neighbours along the width are neighbours in memory. Strides count elements.
+//
+// A uniform input has one number for each step, and only its step stride counts.
 struct Sequence {
   void* data;
   Index group_stride;
@@ -44,9 +47,9 @@ struct ScanInputs {
 template <class Step>
 struct ScanForward {
   ScanInputs<Step> inputs;
-  Sequence x;
+  Sequence x[Step::kInputs];
   void* checkpoints;
-  Sequence output;
+  Sequence output[Step::kOutputs];
   Sequence traces[Step::kStates];
   void* final[Step::kStates];
 };
@@ -55,13 +58,13 @@ struct ScanForward {
 template <class Step>
 struct ScanBackward {
   ScanInputs<Step> inputs;
-  Sequence x;
+  Sequence x[Step::kInputs];
   void* checkpoints;
   Index learning;
-  Sequence grad_output;
+  Sequence grad_output[Step::kOutputs];
   Sequence grad_traces[Step::kStates];
   Coefficient grad_final[Step::kStates];
-  Sequence grad_x;
+  Sequence grad_x[Step::kInputs];
   void* grad_initial[Step::kStates];
   void* grad_coefficients[Step::kCoefficients];
 };
@@ -124,26 +127,6 @@ struct NormBackward {
   Coefficient slope;
   Coefficient offset;
   Sequence grad_x;
-};
-
-// Each `size` neighbours are one sample. `weight` is [sources, targets].
-//
-// `previous` is the output before the first step. `currents` gets x plus the feedback, or is null.
-template <class Step>
-struct RecurrentForward {
-  ScanForward<Step> scan;
-  Index size;
-  void* weight;
-  void* previous;
-  Sequence currents;
-};
-
-// The scan's x is the forward pass's currents. `weight` is [targets, sources].
-template <class Step>
-struct RecurrentBackward {
-  ScanBackward<Step> scan;
-  Index size;
-  void* weight;
 };
 
 }  // namespace spiking

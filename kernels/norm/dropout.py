@@ -14,13 +14,8 @@ from spiking.kernels.tensors.shapes import step_shape
 _LOW_BITS = 2**32 - 1
 
 
-def new_seed(device: torch.device) -> Tensor:
-    """Two 32-bit keys, from torch's generator for the device."""
-    return torch.randint(2**32, (2,), device=device)
-
-
 def new_seeds(device: torch.device, count: int) -> Sequence[Tensor]:
-    """In one draw. On the CPU they are those that `new_seed` would give in turn."""
+    """Each is two 32-bit keys, from torch's generator for the device."""
     return torch.randint(2**32, (count, 2), device=device).unbind() if count else ()
 
 
@@ -30,10 +25,12 @@ def dropped_draws(probability: float) -> int:
 
 
 def gain(probability: float) -> float:
+    """The factor on the values that are kept."""
     return 1 / (1 - probability) if probability < 1 else 0.0
 
 
 def drop(x: Tensor, seed: Tensor | None, probability: float, time_dim: int) -> Tensor:
+    """With torch's own operations, and the mask that the kernels draw from this seed."""
     if seed is None:
         return x
     step = step_shape(x, time_dim)

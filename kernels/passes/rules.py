@@ -1,49 +1,82 @@
-"""The operations of torch that a step may use, and those of their derivatives, on a graph's values.
+"""The operations of torch that a step may use, and those of their derivatives, on a graph's scalars.
 
 Each rule has the name and the arguments of an ATen operation. An argument may be a Python number.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from spiking.kernels.ir.step import COMPARISONS
-from spiking.kernels.passes.builder import Value
+import torch
+
+from spiking.kernels.ir.step import COMPARISONS, MASKS
+from spiking.kernels.passes.builder import Scalar
 
 
-def call(op: str, *args: Any) -> Value:
-    return next(each for each in args if isinstance(each, Value)).builder.call(op, *args)
+def call(op: str, *args: Any) -> Scalar:
+    return next(each for each in args if isinstance(each, Scalar)).builder.call(op, *args)
 
 
-def where(condition: Any, a: Any, b: Any) -> Value:
+def where(condition: Any, a: Any, b: Any) -> Scalar:
     return call("where", condition, a, b)
 
 
-def _direct(op: str) -> Callable[..., Value]:
-    if op in (*COMPARISONS, "and", "or", "mul", "div"):
+def _direct(op: str) -> Callable[..., Scalar]:
+    if op in (*COMPARISONS, "and", "or", "mul"):
         return lambda a, b: call(op, a, b)
     return lambda a: call(op, a)
 
 
-def _maximum(a: Value, b: Value) -> Value:
+def _maximum(a: Scalar, b: Scalar) -> Scalar:
     return where((a > b) | a.apply("ne", a), a, b)
 
 
-def _minimum(a: Value, b: Value) -> Value:
+def _minimum(a: Scalar, b: Scalar) -> Scalar:
     return where((a < b) | a.apply("ne", a), a, b)
 
 
-def _clamp(x: Value, min: Any = None, max: Any = None) -> Value:
+def _clamp(x: Scalar, min: Any = None, max: Any = None) -> Scalar:
     # This way round, NaN stays NaN.
-    x = x if min is None else where(x < min, min, x)
-    return x if max is None else where(x > max, max, x)
+    x = x if min is None else where(_or_nan(x < min, min), min, x)
+    return x if max is None else where(_or_nan(x > max, max), max, x)
 
 
-def _sigmoid(x: Value) -> Value:
+def _or_nan(beyond: Scalar, bound: Any) -> Scalar:
+    """A bound that is NaN gives NaN, as in torch."""
+    ordinary = not isinstance(bound, Scalar) and not math.isnan(bound)
+    return beyond if ordinary else beyond | beyond.builder.call("ne", bound, bound)
+
+
+def _divide(a: Any, b: Any, rounding_mode: str | None = None) -> Scalar:
+    if rounding_mode is not None:
+        raise TypeError("torch corrects the rounded quotient by its remainder")
+    return call("div", a, b)
+
+
+def _lerp(a: Any, b: Any, weight: Any) -> Any:
+    """From the nearer end, as torch does it."""
+    near, far = a + weight * (b - a), b - (b - a) * (1 - weight)
+    if isinstance(weight, Scalar):
+        return where(call("abs", weight) < 0.5, near, far)
+    return near if abs(weight) < 0.5 else far
+
+
+def _normal_share(x: Scalar, approximate: str) -> Scalar:
+    if approximate != "none":
+        raise TypeError("only the exact GELU has a rule")
+    return 0.5 * (1 + call("erf", x * math.sqrt(0.5)))
+
+
+def _gelu_backward(grad: Scalar, x: Scalar, approximate: str = "none") -> Scalar:
+    density = call("exp", -0.5 * x * x) * (1 / math.sqrt(2 * math.pi))
+    return grad * (_normal_share(x, approximate) + x * density)
+
+
+def _sigmoid(x: Scalar) -> Scalar:
     return 1 / (1 + call("exp", -x))
 
 
-_POWERS: dict[float, Callable[[Value], Any]] = {
+_POWERS: dict[float, Callable[[Scalar], Any]] = {
     0: lambda x: 1,
     1: lambda x: x,
     2: lambda x: x * x,
@@ -54,31 +87,31 @@ _POWERS: dict[float, Callable[[Value], Any]] = {
 
 
 def _pow(x: Any, exponent: Any) -> Any:
-    if isinstance(exponent, Value) or abs(exponent) not in _POWERS:
+    if isinstance(exponent, Scalar) or abs(exponent) not in _POWERS:
         return call("pow", x, exponent)
     return _POWERS[exponent](x) if exponent >= 0 else 1 / _POWERS[-exponent](x)
 
 
-def _softplus(x: Value, beta: float = 1, threshold: float = 20) -> Value:
+def _softplus(x: Scalar, beta: float = 1, threshold: float = 20) -> Scalar:
     return where(x * beta > threshold, x, call("log1p", call("exp", x * beta)) / beta)
 
 
-def _softplus_backward(grad: Value, x: Value, beta: float, threshold: float) -> Value:
+def _softplus_backward(grad: Scalar, x: Scalar, beta: float, threshold: float) -> Scalar:
     return grad * where(x * beta > threshold, 1, _sigmoid(x * beta))
 
 
-def _elu(x: Value, alpha: float = 1, scale: float = 1, input_scale: float = 1) -> Value:
+def _elu(x: Scalar, alpha: float = 1, scale: float = 1, input_scale: float = 1) -> Scalar:
     return where(x > 0, x * scale, call("expm1", x * input_scale) * (alpha * scale))
 
 
 def _elu_backward(
-    grad: Value, alpha: float, scale: float, input_scale: float, is_result: bool, x: Value
-) -> Value:
+    grad: Scalar, alpha: float, scale: float, input_scale: float, is_result: bool, x: Scalar
+) -> Scalar:
     grown = x + alpha * scale if is_result else call("exp", x * input_scale) * (alpha * scale)
     return grad * where(x > 0, scale, grown * input_scale)
 
 
-_DIRECT = "mul div neg abs sqrt exp expm1 log log1p sin cos tanh floor round"
+_DIRECT = "mul neg abs sqrt exp expm1 log log1p sin cos tanh atan erf floor round"
 RULES: dict[str, Callable[..., Any]] = {
     **{op: _direct(op) for op in (*_DIRECT.split(), *COMPARISONS)},
     **{
@@ -93,7 +126,12 @@ RULES: dict[str, Callable[..., Any]] = {
     "rsub": lambda a, b, alpha=1: b - a * alpha,
     "addcmul": lambda a, b, c, value=1: a + value * b * c,
     "addcdiv": lambda a, b, c, value=1: a + value * b / c,
-    "lerp": lambda a, b, weight: a + weight * (b - a),
+    "div": _divide,
+    "lerp": _lerp,
+    "gelu": lambda x, approximate="none": x * _normal_share(x, approximate),
+    "gelu_backward": _gelu_backward,
+    "hardsigmoid": lambda x: _clamp(x + 3, 0, 6) / 6,
+    "hardsigmoid_backward": lambda grad, x: where((x > -3) & (x < 3), grad * (1 / 6), 0),
     "reciprocal": lambda x: 1 / x,
     "rsqrt": lambda x: 1 / call("sqrt", x),
     "pow": _pow,
@@ -126,10 +164,59 @@ RULES: dict[str, Callable[..., Any]] = {
     "softplus_backward": _softplus_backward,
     "elu": _elu,
     "elu_backward": _elu_backward,
-    # The tracer applies the result's dtype.
-    **dict.fromkeys(("clone", "_to_copy"), lambda x, **_: x),
-    **dict.fromkeys(("copy", "fill"), lambda _, source, *__: source),
-    **dict.fromkeys(("zero", "zeros_like", "empty_like"), lambda x, **_: 0),
+    # `apply` gives the result its dtype.
+    **dict.fromkeys(("clone", "_to_copy", "alias", "detach"), lambda x, **_: x),
+    "fill": lambda _, source: source,
+    **dict.fromkeys(("zero", "zeros_like"), lambda x, **_: 0),
     "ones_like": lambda x, **_: 1,
-    "full_like": lambda x, value, **_: value,
 }
+# The kernels hold integers as floats. These operations could leave the range where that is exact.
+_GROWING = ("mul", "pow", "addcmul")
+_NARROW = (torch.int8, torch.uint8, torch.int16)
+
+
+class NoKernel(Exception):
+    """The kernels cannot compute an operation. The message names it."""
+
+
+def apply(
+    name: str,
+    operands: Sequence[Any],
+    kwargs: Mapping[str, Any],
+    dtype: torch.dtype,
+    real: torch.dtype,
+) -> Scalar:
+    """The operation's result in `dtype`, within a kernel that computes in `real`."""
+    builder = next(each for each in operands if isinstance(each, Scalar)).builder
+    if name not in RULES or (name.startswith("bitwise") and dtype != torch.bool):
+        raise NoKernel(name)
+    if dtype != real and dtype.is_floating_point:  # torch rounds Python's numbers first.
+        operands = [_as_float32(each) if type(each) is float else each for each in operands]
+    try:
+        found = RULES[name](*operands, **kwargs)
+    except TypeError:
+        raise NoKernel(name) from None
+    result = found if isinstance(found, Scalar) else builder.constant(found)
+    if dtype == torch.bool:
+        return builder.mask(result)
+    if result.op in (*MASKS, "real", "literal"):
+        return builder.real(result)
+    if not dtype.is_floating_point:
+        grows = name in _GROWING and not any(map(_is_zero_or_one, operands))
+        if dtype in _NARROW or grows:
+            raise NoKernel(f"{name} in {dtype}")
+        whole: Scalar = RULES["trunc"](result) if name == "_to_copy" else result
+        return whole
+    if dtype.itemsize >= real.itemsize or (builder.backward and dtype.itemsize < 4):
+        return result
+    if dtype.itemsize < 2 or 2 * dtype.itemsize < real.itemsize:
+        raise NoKernel(f"{name} from {real} to {dtype}")
+    return result.apply(f"as_{str(dtype).removeprefix('torch.')}")
+
+
+def _as_float32(number: float) -> float:
+    return torch.tensor(number, dtype=torch.float32, device="cpu").item()
+
+
+def _is_zero_or_one(operand: Any) -> bool:
+    return isinstance(operand, Scalar) and operand.op in (*MASKS, "real")

@@ -1,87 +1,107 @@
 """What a GPU's first use of a scan is checked against."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from spiking.kernels.backends.gpu import geometry
-from spiking.kernels.backends.selfcheck import CHECKS, WIDTH, Function, Mismatch, compare
+from spiking.kernels.backends.selfcheck import CHECKS, WIDTH, Mismatch, compare
 from spiking.kernels.builtin.steps import STEPS
 from spiking.kernels.codegen import programs
-from spiking.kernels.ir.evaluate import GraphStep
+from spiking.kernels.ir.evaluate import OneStep
+from spiking.kernels.ir.step import PRODUCTS, Step
 from spiking.kernels.norm import dropout, statistics
-from spiking.kernels.runtime import norm_plan, operators, reference
-from spiking.kernels.runtime.autograd import ScanFunction
+from spiking.kernels.runtime import norm_plan, operators
 from spiking.kernels.runtime.plan import Scan
+from spiking.kernels.runtime.reference import BUILT_IN
 from spiking.kernels.tensors.shapes import state_dtype
 
-_CHANNELS = 4
+_CHANNELS, _SAMPLES = 4, 2
 _STEPS = 19  # Enough for a checkpoint.
 # A GPU's exp or tanh differs from the CPU's in the last bit, which can move a spike of one neuron.
 _STRAY_SHARE = 0.1
 
 
 def _fused(scan: Scan, x: Tensor, *operands: Tensor | None) -> Sequence[Tensor]:
-    found: Sequence[Tensor] = ScanFunction.apply(operators.plan_for(scan, x), x, *operands)  # type: ignore[no-untyped-call]
-    return found
+    return operators.differentiable(operators.plan_for(scan, x), None, x, operands)
 
 
 def _check_scan(key: str, backend: str, device: torch.device, dtype: torch.dtype) -> None:
     program = programs.find(key)
-    traits, graph = program.traits, program.graph
+    traits, step = program.traits, program.step
     numbers = tuple(0.25 + 0.5 * (1 + n) / traits.numbers for n in range(traits.numbers))
-    options = 0 if graph else STEPS[key].usual.bits
+    fixed = traits.states + traits.coefficients
     scan = Scan(
-        key, backend, 0, options, numbers, (0.0,) * (traits.states + traits.coefficients), True
+        key, backend, 0, 0 if step else STEPS[key].usual.bits, numbers, (0.0,) * fixed, True
     )
 
-    def step(*given: Tensor) -> Sequence[Tensor]:
-        if graph:
-            return tuple(GraphStep.apply(graph, numbers, *given))  # type: ignore[no-untyped-call]
-        return STEPS[key](STEPS[key].usual, *given, *numbers[: len(STEPS[key].numbers)])
+    def prepared(x: Tensor, operands: Sequence[Tensor]) -> list[Tensor]:
+        stop = fixed + len(traits.inputs) - 1
+        inputs = [each.to(x.dtype) for each in operands[fixed:stop]]
+        # Weak weights, so that a stray spike does not spread.
+        return [*operands[:fixed], *inputs, *[(w - 0.5) / len(w) for w in operands[stop:]]]
+
+    def fused(x: Tensor, *operands: Tensor) -> Sequence[Tensor]:
+        return _fused(scan, x, *prepared(x, operands))
 
     def plain(x: Tensor, *operands: Tensor) -> Sequence[Tensor]:
-        states, coefficients = operands[: traits.states], operands[traits.states :]
-        found = reference.loop(lambda *varying: step(*varying, *coefficients), x, states, 0)
-        return found.output, *found.states
+        if step is None:
+            return BUILT_IN.run(scan, [x, *operands])
+        return _evaluated(step, numbers, x, prepared(x, operands))
 
-    if program.recurrent:
-        _check_recurrent(scan, step, device, dtype)
+    if step and program.schedule:
+        wanted = [True] * traits.states + [*traits.learned, *traits.inputs[1:]]
+        wanted += [any(n == use.weight for use in step.weight_uses) for n in range(step.weights)]
+        compare(fused, plain, _resident_shapes(step), wanted, device, dtype, _STRAY_SHARE)
         return
     for steps, width, choices in geometry.every_kind_of_extent(traits, device, _STEPS, WIDTH):
         for learning in {False, any(traits.learned)}:
             wanted = [True] * traits.states + [learning and each for each in traits.learned]
-            shapes = [(steps, width), *[(width,)] * len(wanted)]
-            stray = _STRAY_SHARE if graph else 0
-            compare(partial(_fused, scan), plain, shapes, wanted, device, dtype, stray, choices)
+            inputs = [(steps,) if uniform else (steps, width) for uniform in traits.uniform]
+            shapes = [inputs[0], *[(width,)] * fixed, *inputs[1:]]
+            stray = _STRAY_SHARE if step else 0
+            compare(
+                fused, plain, shapes, [*wanted, *traits.inputs[1:]], device, dtype, stray, choices
+            )
 
 
-def _check_recurrent(scan: Scan, step: Function, device: torch.device, dtype: torch.dtype) -> None:
-    traits = programs.find(scan.step).traits
+def _resident_shapes(step: Step) -> list[tuple[int, ...]]:
+    """Those of x and the operands. One that the step does not read gets a width of 1."""
+    widths = {(node.op, int(node.value)): node.width for node in step.nodes}
+    gradients = {"x": step.input_gradients, "coefficient": step.learned, "state": step.updates}
 
-    def weak(weight: Tensor) -> Tensor:
-        return (weight - 0.5) / len(weight)  # So that a stray spike does not spread.
+    def shapes(op: str, *ahead: int) -> list[tuple[int, ...]]:
+        known = [
+            widths.get((op, n), 1) if g is None else step.nodes[g].width
+            for n, g in enumerate(gradients[op])
+        ]
+        return [(*ahead, width) for width in known]
 
-    def fused(x: Tensor, *operands: Tensor) -> Sequence[Tensor]:
-        return _fused(scan, x, *operands[:-2], weak(operands[-2]), operands[-1])
+    x, *others = shapes("x", _STEPS, _SAMPLES)
+    matrices = {
+        int(n.value): n.geometry[1:][:: 1 if n.op == "product" else -1]
+        for n in step.nodes
+        if n.op in PRODUCTS
+    }
+    weights = [matrices.get(n, (1, 1)) for n in range(step.weights)]
+    return [x, *shapes("state", _SAMPLES), *shapes("coefficient", _SAMPLES), *others, *weights]
 
-    def plain(x: Tensor, *operands: Tensor) -> Sequence[Tensor]:
-        *own, weight, output = operands
-        states, outputs = own[: traits.states], []
-        for current in x:
-            current = current + functional.linear(output, weak(weight))
-            output, *states = step(current, *states, *own[traits.states :])
-            outputs.append(output)
-        return torch.stack(outputs), *states
 
-    for size in WIDTH, geometry.SMALL_RECURRENT + 1:
-        for learning in {False, any(traits.learned)}:
-            wanted = [True] * traits.states + [learning and each for each in traits.learned]
-            shapes = [(3, 2, size), *[(2, size)] * len(wanted), (size, size), (2, size)]
-            compare(fused, plain, shapes, [*wanted, True, True], device, dtype, _STRAY_SHARE)
+def _evaluated(
+    step: Step, numbers: Sequence[float], x: Tensor, operands: Sequence[Tensor]
+) -> Sequence[Tensor]:
+    """The step's graph in a plain loop."""
+    count, fixed = len(step.updates), len(step.updates) + len(step.learned)
+    stop, states, outputs = fixed + len(step.uniform) - 1, operands[:count], []
+    inputs = [each.to(state_dtype(x)) for each in (x, *operands[fixed:stop])]
+    for now in zip(*inputs, strict=True):
+        constants = *operands[count:fixed], *operands[stop:]
+        results = OneStep.apply(step, numbers, *now, *states, *constants)  # type: ignore[no-untyped-call]
+        outputs.append(results[:-count])
+        states = results[-count:]
+    return *[torch.stack(each).to(x.dtype) for each in zip(*outputs, strict=True)], *states
 
 
 def _check_norm_lif(backend: str, device: torch.device, dtype: torch.dtype) -> None:
@@ -95,13 +115,7 @@ def _check_norm_lif(backend: str, device: torch.device, dtype: torch.dtype) -> N
         return _fused(scan, x, None, leak, None, weight, bias, *moments, seed.to(device))
 
     def plain(x: Tensor, leak: Tensor, weight: Tensor, bias: Tensor) -> Sequence[Tensor]:
-        flat = x.to(weight.dtype).flatten(0, 1)
-        currents = functional.batch_norm(flat, None, None, weight, bias, True, eps=eps)
-        currents = dropout.drop(currents.view(x.shape), seed, share, 0)
-        found = reference.loop(
-            lambda *varying: STEPS["lif"](usual, *varying, leak, 0.5, *neuron), currents, [0.0], 0
-        )
-        return found.output.to(dtype), *found.states
+        return BUILT_IN.run(scan, [x, None, leak, None, weight, bias, None, None, seed])
 
     traits = programs.find("norm_lif").traits
     for steps, width, choices in geometry.every_kind_of_extent(traits, device, _STEPS, WIDTH):

@@ -72,7 +72,7 @@ class FoldedPlan(Plan):
         (scale, _, mean, variance, _), layout = operands[_NEURON:], self.layout
         totals: Any = self._new_totals([*wanted[:_NEURON], True, True, False, False])
         inputs = self._pose(self._coefficients(operands))
-        grad_x = self._backward(x, inputs, checkpoints, grads, totals)
+        (grad_x,) = self._backward((layout.sequence(x),), inputs, checkpoints, grads, totals)
         sums, numbers = scale.new_empty(4, len(scale)), (self._eps, dropout.gain(self._share))
         fields: Any = self._channels, *totals[_NEURON:-2], scale, variance, *numbers, sums
         self.launcher.launch(NormSums(*fields), sums)

@@ -1,7 +1,7 @@
 """A scan on one shape of input, with all that can be worked out before the tensors are there."""
 
 from collections import abc
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
@@ -22,14 +22,17 @@ _new = tuple.__new__  # A named tuple's own constructor takes three times as lon
 
 
 class Scan(NamedTuple):
-    """A call without its tensors. Its operands are the initial states and the coefficients."""
+    """A call without its tensors: a first input `x`, and then its operands.
+
+    Those are the first states, the coefficients, any further inputs, and any weights.
+    """
 
     step: str  # The key of its program.
     backend: str
     time_dim: int
     options: int
     numbers: tuple[float, ...]
-    values: tuple[float, ...]  # Of the operands that are no tensors.
+    values: tuple[float, ...]  # Of the states and coefficients that are no tensors.
     keeps_state: bool = False
     traced: tuple[int, ...] = ()  # The states whose traces are wanted.
 
@@ -43,14 +46,22 @@ class Scan(NamedTuple):
         return Scan(step, backend, time_dim, options, numbers, values, keeps_state, traced)
 
 
+class Reference(Protocol):
+    """A scan's loop in torch's own operations."""
+
+    def run(self, scan: Scan, given: Tensors) -> abc.Sequence[Tensor]:
+        """The scan's outputs, from x, its operands, and any that only the loop takes."""
+
+
 class Plan:
-    """Its outputs are the step's, any final states, and any traces.
+    """The tiled schedule. Its outputs are the step's, any final states, and any traces.
 
     `operands` may be empty if none is a tensor.
     """
 
-    keeps_output = False  # For the backward pass, in place of x.
+    absorbed: tuple[int, ...] = ()  # Those of x and the operands that are not kept as they are.
     overwrites_gradient = False  # The output's, with the input's. Only its owner may allow that.
+    falls_back = False  # Whether the reference may stand in for what no kernel can do.
 
     def __init__(self, scan: Scan, x: Tensor, order: abc.Sequence[int] | None = None) -> None:
         self.scan, self.layout = scan, (layout := Layout(x, scan.time_dim, order))
@@ -64,8 +75,12 @@ class Plan:
         self._bare = self._pose(self._numbers)
         self._no_sequences = (Sequence(),) * traits.states
         self._no_states, self._zeros = (None,) * traits.states, (Coefficient(),) * traits.states
-        self.differentiable = (True,) * traits.states + traits.learned  # Of the operands.
+        # Of the operands.
+        self.differentiable = (True,) * traits.states + traits.learned + traits.inputs[1:]
+        self._fixed = traits.states + traits.coefficients
         self._no_coefficients = (None,) * traits.coefficients
+        self.order = layout.order
+        self.output_count = traits.outputs + traits.states * scan.keeps_state + len(scan.traced)
         self.transposes = layout.order != list(range(x.dim()))
         # Only a GPU's connections need telling: the CPU's look at their input.
         self.tells_of_spikes = traits.spikes and scan.backend != "cpu"
@@ -73,11 +88,11 @@ class Plan:
 
     def replays(self, wanted: abc.Sequence[bool]) -> bool:
         """Whether the backward pass needs x and the checkpoints."""
-        return self.traits.replays[any(wanted[self.traits.states :])]
+        return self.traits.replays[any(wanted[self.traits.states : self._fixed])]
 
     def new_outputs(self) -> list[Tensor]:
         layout = self.layout
-        outputs = [layout.new_sequence(layout.dtype)]
+        outputs = [layout.new_sequence(layout.dtype) for _ in range(self.traits.outputs)]
         if self.scan.keeps_state:
             outputs += [layout.new_step() for _ in self._no_states]
         if self.scan.traced:
@@ -89,8 +104,15 @@ class Plan:
         checkpoints = self.new_checkpoints() if replayed else None
         return self.launch_forward(x, operands, checkpoints), checkpoints
 
-    def new_checkpoints(self) -> Tensor | None:
-        return self.layout.new_states(self.checkpoints) if self.checkpoints else None
+    def new_checkpoints(self, extra: int = 0) -> Any:
+        """Room for what the backward pass needs beside the inputs, or None if that is nothing."""
+        return (
+            self.layout.new_states(self.checkpoints + extra) if self.checkpoints + extra else None
+        )
+
+    def recovered(self, given: Any, checkpoints: Tensor) -> dict[int, Tensor]:
+        """The `absorbed` tensors, by their indices among x and the operands."""
+        return {}
 
     def inputs(self, operands: Tensors) -> ScanInputs:
         return self._pose(self._coefficients(operands)) if operands else self._bare
@@ -98,21 +120,18 @@ class Plan:
     def launch_forward(
         self, x: Tensor, operands: Tensors, checkpoints: Tensor | None
     ) -> list[Tensor]:
-        outputs, call = self._forward_call(x, operands, checkpoints)
-        self.launcher.launch(call, x, self.program)
-        return outputs
-
-    def _forward_call(
-        self, x: Tensor, operands: Tensors, checkpoints: Tensor | None
-    ) -> tuple[list[Tensor], ScanForward]:
-        layout, outputs = self.layout, self.new_outputs()
+        layout, outputs, count = self.layout, self.new_outputs(), self.traits.outputs
         final, traces = (
-            self._split(outputs) if len(outputs) > 1 else (self._no_states, self._no_sequences)
+            self._split(outputs) if len(outputs) > count else (self._no_states, self._no_sequences)
         )
         inputs = self.inputs(operands) if operands else self._bare
-        output = _new(Sequence, (outputs[0], layout.group_stride, layout.extent[2]))
-        fields = inputs, layout.sequence(x), checkpoints, output, traces, final
-        return outputs, _new(ScanForward, fields)
+        if count == 1:
+            written = (_new(Sequence, (outputs[0], layout.group_stride, layout.extent[2])),)
+        else:
+            written = tuple(map(layout.sequence, outputs[:count] or [None]))
+        fields = inputs, self._sequences(x, operands), checkpoints, written, traces, final
+        self.launcher.launch(_new(ScanForward, fields), x, self.program)
+        return outputs
 
     def backward(
         self,
@@ -122,49 +141,58 @@ class Plan:
         grads: Tensors,
         wanted: abc.Sequence[bool],
     ) -> list[Any]:
-        """The gradient of x, and then each operand's or None. The output's gradient is not None."""
+        """The gradient of x, and then of each operand. Each is None if it has none."""
+        sequences = self._sequences(x, operands)
         if not operands:
-            return [self._backward(x, self._bare, checkpoints, grads, ())]
-        totals = self._new_totals(wanted)
-        grad_x = self._backward(x, self.inputs(operands), checkpoints, grads, totals)
-        return [grad_x, *self._summed(totals, operands)]
+            return self._backward(sequences, self._bare, checkpoints, grads, ())
+        totals, inputs = self._new_totals(wanted[: self._fixed]), self.inputs(operands)
+        grad_x, *others = self._backward(sequences, inputs, checkpoints, grads, totals)
+        return [grad_x, *self._summed(totals, operands[: self._fixed]), *others]
+
+    def new_gradients(self, operands: Any, wanted: abc.Sequence[bool]) -> list[Any]:
+        """Tensors in the shapes that `backward` gives."""
+        fixed = zip(operands[: self._fixed], wanted, strict=False)
+        grad_x, *others = self._new_input_gradients()
+        return [grad_x, *(t.new_empty(t.shape) if own else None for t, own in fixed), *others]
+
+    def _new_input_gradients(self) -> list[Any]:
+        layout = self.layout
+        return [layout.new_sequence(layout.dtype) if own else None for own in self.traits.inputs]
 
     def _backward(
         self,
-        x: Tensor | None,
+        x: tuple[Sequence, ...],
         inputs: ScanInputs,
         checkpoints: Tensor | None,
         grads: Tensors,
         totals: tuple[Tensor | None, ...],
-    ) -> Tensor:
-        grad_x, call = self._backward_call(
-            self.layout.sequence(x), inputs, checkpoints, grads, totals
-        )
-        self.launcher.launch(call, grad_x, self.program)
-        return grad_x
-
-    def _backward_call(
-        self,
-        x: Sequence,
-        inputs: ScanInputs,
-        checkpoints: Tensor | None,
-        grads: Tensors,
-        totals: tuple[Tensor | None, ...],
-    ) -> tuple[Tensor, ScanBackward]:
-        layout, states = self.layout, self.traits.states
-        grad_x: Any = grads[0] if self.overwrites_gradient else layout.new_sequence(layout.dtype)
+    ) -> list[Any]:
+        layout, states, count = self.layout, self.traits.states, self.traits.outputs
+        grad_x: Any = [grads[0]] if self.overwrites_gradient else self._new_input_gradients()
         grad_final, grad_traces = self._zeros, self._no_sequences
-        if len(grads) > 1:
+        if len(grads) > count:
             final, grad_traces = self._split(grads)
             grad_final = tuple(map(layout.coefficient, final))
+        upstream = [layout.zeros() if each is None else each for each in grads[:count]]
         fields = (
             *(inputs, x, None if checkpoints is None else checkpoints.contiguous()),
             int(bool(totals) and any(each is not None for each in totals[states:])),
-            *(layout.sequence(grads[0]), grad_traces, grad_final, layout.sequence(grad_x)),
+            *(tuple(map(layout.sequence, upstream or [None])), grad_traces, grad_final),
+            tuple(map(layout.sequence, grad_x)),
             totals[:states] or self._no_states,
             totals[states:] or self._no_coefficients,
         )
-        return grad_x, _new(ScanBackward, fields)
+        like = layout.zeros() if grad_x[0] is None else grad_x[0]
+        self.launcher.launch(_new(ScanBackward, fields), like, self.program)
+        return grad_x  # type: ignore[no-any-return]
+
+    def _sequences(self, x: Tensor | None, operands: Any) -> tuple[Sequence, ...]:
+        if len(uniform := self.traits.uniform) == 1:
+            return (self.layout.sequence(x),)
+        return tuple(
+            Sequence(each, 0, each.stride(0)) if own else self.layout.sequence(each)
+            for each, own in zip((x, *operands[self._fixed :]), uniform, strict=True)
+        )
 
     def _new_totals(self, wanted: abc.Sequence[bool]) -> tuple[Tensor | None, ...]:
         return tuple([self.layout.new_step() if each else None for each in wanted])
@@ -176,7 +204,7 @@ class Plan:
         ]
 
     def _coefficients(self, operands: Tensors) -> tuple[Coefficient, ...]:
-        pairs = zip(operands, self._numbers, strict=True)
+        pairs = zip(operands, self._numbers, strict=False)
         return tuple([n if each is None else self.layout.coefficient(each) for each, n in pairs])
 
     def _pose(self, operands: tuple[Coefficient, ...]) -> ScanInputs:
@@ -186,8 +214,8 @@ class Plan:
 
     def _split(self, outputs: Tensors) -> tuple[tuple[Tensor | None, ...], tuple[Sequence, ...]]:
         """The final states and the traces among the outputs, or among their gradients."""
-        kept = self.traits.states * self.scan.keeps_state
-        traces = list(self._no_sequences)
-        for place, trace in zip(self.scan.traced, outputs[1 + kept :], strict=True):
-            traces[place] = self.layout.sequence(trace)
-        return tuple(outputs[1 : 1 + kept]) or self._no_states, tuple(traces)
+        first, traces = self.traits.outputs, list(self._no_sequences)
+        stop = first + self.traits.states * self.scan.keeps_state
+        for index, trace in zip(self.scan.traced, outputs[stop:], strict=True):
+            traces[index] = self.layout.sequence(trace)
+        return tuple(outputs[first:stop]) or self._no_states, tuple(traces)

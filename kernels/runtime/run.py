@@ -9,16 +9,14 @@ from torch.compiler import is_dynamo_compiling
 
 from spiking.kernels import backends
 from spiking.kernels.backends.packing import DTYPES
-from spiking.kernels.builtin.steps import STEPS, Options
 from spiking.kernels.runtime import (
     checks,  # noqa: F401
     operators,
-    reference,
 )
 from spiking.kernels.runtime.autograd import apply_plainly
-from spiking.kernels.runtime.plan import Plan, Scan, Tensors
-from spiking.kernels.runtime.reference import Outcome
-from spiking.kernels.tensors.plain import is_plain
+from spiking.kernels.runtime.plan import Plan, Reference, Scan, Tensors
+from spiking.kernels.runtime.reference import BUILT_IN, Outcome
+from spiking.kernels.tensors.plain import holds_its_values, is_plain, transform_over
 from spiking.kernels.tensors.shapes import broadcasts, state_dtype, step_shape
 
 _MOST_PLANS = 4096
@@ -26,6 +24,7 @@ _plans: dict[tuple[Any, ...], Plan] = {}
 
 
 def check_input(x: Tensor, time_dim: int) -> None:
+    """Raises unless `x` is a tensor of floats with a time axis."""
     if not isinstance(x, Tensor) or x.dtype not in DTYPES:
         found = x.dtype if isinstance(x, Tensor) else type(x).__name__
         raise TypeError(f"x must be a float16, bfloat16, float32 or float64 tensor; got {found}")
@@ -35,6 +34,7 @@ def check_input(x: Tensor, time_dim: int) -> None:
 
 
 def per_step(name: str, tensor: Tensor, x: Tensor, time_dim: int, dtype: Any = None) -> Tensor:
+    """The tensor as a state or a coefficient for `x`. It raises if that does not broadcast."""
     if tensor.dim() and not broadcasts(tensor.shape, step := step_shape(x, time_dim)):
         raise ValueError(
             f"{name} has shape {tuple(tensor.shape)}, which does not broadcast against one"
@@ -62,8 +62,17 @@ def bind(
     return tuple(values), tensors if any(each is not None for each in tensors) else ()
 
 
-def outputs(scan: Scan, x: Tensor, operands: Tensors = ()) -> Sequence[Tensor]:
-    """As `Plan` lists them."""
+def outputs(
+    scan: Scan,
+    x: Tensor,
+    operands: Tensors = (),
+    loop: Reference = BUILT_IN,
+    extra: Tensors = (),
+) -> Sequence[Tensor]:
+    """The step's outputs, then any final states, and then any traces.
+
+    `loop` runs where no kernel can. It takes the `extra` tensors after the operands.
+    """
     plain = not is_dynamo_compiling() and is_plain(x)
     differentiable = plain and x.requires_grad
     for each in operands:
@@ -74,24 +83,36 @@ def outputs(scan: Scan, x: Tensor, operands: Tensors = ()) -> Sequence[Tensor]:
     if plan is None:
         check_input(x, scan.time_dim)
         backend = backends.resolve(scan.backend, scan.step, x.device, x.dtype)
+        if (
+            backend != "reference"
+            and not is_dynamo_compiling()
+            and (cause := transform_over([x, *operands]))
+        ):
+            backends.refuse(scan.backend, cause)
+            backend = "reference"
         if backend == "reference" or x.numel() == 0:
-            return in_a_loop(scan, x, operands)
-        scan = scan.on(backend)
+            return loop.run(scan, [x, *operands, *extra])
+        if not plain and (is_dynamo_compiling() or not holds_its_values(x)):
+            return _as_dense_as(x, operators.scan(x, operands, scan.on(backend)))
+        plan = operators.plan_for(scan.on(backend), x)
+        plan.falls_back = scan.backend == "auto"
         if not plain:
-            return _as_dense_as(x, operators.scan(x, operands, scan))
-        plan = operators.plan_for(scan, x)
+            given = [*operands, *extra]
+            return _as_dense_as(x, operators.differentiable(plan.dispatched(), loop, x, given))
         if not backends.is_capturing(x.device):  # The first-use check is still to come.
             if len(_plans) >= _MOST_PLANS:
                 _plans.clear()
             _plans[key] = plan
     if differentiable and torch.is_grad_enabled():
-        found: Sequence[Tensor] = apply_plainly(plan, x, *operands)
+        found: Sequence[Tensor] = apply_plainly(plan, loop, x, *operands, *extra)
+        found = found[: plan.output_count]
     else:
         found = plan.launch_forward(x, operands, None)
     return _as_dense_as(x, found) if plan.transposes else found
 
 
 def run(scan: Scan, x: Tensor, operands: Tensors, states: int) -> Outcome:
+    """A built-in step's scan, with its results sorted into their kinds."""
     found, kept = outputs(scan, x, operands), 1 + states * scan.keeps_state
     return Outcome(found[0], found[1:kept], found[kept:])
 
@@ -99,21 +120,3 @@ def run(scan: Scan, x: Tensor, operands: Tensors, states: int) -> Outcome:
 def _as_dense_as(x: Tensor, found: Sequence[Tensor]) -> Sequence[Tensor]:
     """Narrow rows are transposed for the kernel, but callers may `view` what they get."""
     return [each.contiguous() for each in found] if x.is_contiguous() else found
-
-
-def in_a_loop(scan: Scan, x: Tensor, operands: Tensors) -> Sequence[Tensor]:
-    """A built-in step on the reference."""
-    step, options, dtype = STEPS[scan.step], Options.of(scan.options), state_dtype(x)
-    # A GPU would divide by a Python number through its reciprocal, so each becomes a tensor.
-    given = [
-        x.new_full((), value, dtype=dtype) if not operands or operands[n] is None else operands[n]
-        for n, value in enumerate(scan.values)
-    ]
-    states, numbers = len(step.states), scan.numbers[: len(step.numbers)]
-
-    def advance(*varying: Tensor) -> Sequence[Tensor]:
-        # Spelled out, since torch 2.7 cannot compile a call of a named tuple.
-        return step.__call__(options, *varying, *given[states:], *numbers)
-
-    found = reference.loop(advance, x, given[:states], scan.time_dim, scan.traced)  # type: ignore[arg-type]
-    return [found.output, *(found.states if scan.keeps_state else ()), *found.traces]

@@ -1,5 +1,6 @@
 """Attention among tokens of one number each: the CPU's kernel where it applies, else torch's."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -9,7 +10,7 @@ from torch.nn import functional
 from spiking.kernels import backends
 from spiking.kernels.backends import cpu
 from spiking.kernels.tensors import registry
-from spiking.kernels.tensors.plain import is_plain
+from spiking.kernels.tensors.plain import is_plain, transform_over
 
 
 class ScalarAttention(NamedTuple):
@@ -35,6 +36,8 @@ def attend(parts: Tensor, scale: float, backend: str) -> Tensor:
         if _launch(parts, scale, output, None, None):
             attended: Tensor = _Attended.apply(parts, scale, [output])  # type: ignore[no-untyped-call]
             return attended
+    if not torch.compiler.is_compiling() and transform_over():
+        return _with_torch(parts, scale)[0]
     query, key, value = parts[None].flatten(0, -3)[None, ..., None].unbind(2)
     mixed = functional.scaled_dot_product_attention(query, key, value, scale=scale)
     return mixed.reshape(*parts.shape[:-2], parts.shape[-1])
@@ -58,6 +61,17 @@ class _Attended(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        parts = ctx.saved_tensors[0].contiguous()
+        (parts,) = ctx.saved_tensors
+        if torch.is_grad_enabled() or not is_plain(grad):
+            attend = partial(_with_torch, scale=ctx.scale)
+            return *registry.gradients_of(attend, [parts], [True], [grad]), None, None  # type: ignore[return-value]
+        parts = parts.contiguous()
         _launch(parts, ctx.scale, None, grad.contiguous(), found := torch.empty_like(parts))
-        return registry.without_derivative([found], parts, grad)[0], None, None
+        return found, None, None
+
+
+def _with_torch(parts: Tensor, scale: float) -> list[Tensor]:
+    """Unlike torch's fused attention, this has every kind of derivative."""
+    query, key, value = parts.unbind(-2)
+    shares = (scale * query[..., None] * key[..., None, :]).softmax(-1)
+    return [(shares * value[..., None, :]).sum(-1)]

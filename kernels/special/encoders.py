@@ -7,6 +7,7 @@ from torch import Tensor
 
 from spiking.kernels import backends
 from spiking.kernels.backends import cpu
+from spiking.kernels.tensors import registry
 
 
 class StepForward(NamedTuple):
@@ -32,12 +33,36 @@ def _compiled(backend: str, x: Tensor) -> bool:
     return backends.resolve(backend, "encoding", torch.device("cpu"), x.dtype) != "reference"
 
 
+def _launch_step_forward(x: Tensor, threshold: Tensor) -> Tensor:
+    spikes = torch.empty(x.shape, dtype=x.dtype, device="cpu")
+    signal, steps = (each.to(spikes).contiguous() for each in (x, threshold))
+    cpu.launch(StepForward(len(x), x.shape[1], signal, steps, spikes), spikes)
+    return spikes.to(x.device)
+
+
+def _launch_bens_spiker(x: Tensor, taps: Tensor, threshold: float) -> Tensor:
+    spikes = torch.empty(x.shape, dtype=x.dtype, device="cpu")
+    rest, sizes = torch.empty_like(spikes).copy_(x), (len(x), x.shape[1], len(taps))
+    cpu.launch(BensSpiker(*sizes, taps.to(rest), float(threshold), rest, spikes), spikes)
+    return spikes.to(x.device)
+
+
+def _like(x: Tensor, *_: object) -> Tensor:
+    return x.new_empty(x.shape)
+
+
+_step_forward = registry.define(
+    "step_forward(Tensor x, Tensor threshold) -> Tensor", _launch_step_forward, _like
+)
+_bens_spiker = registry.define(
+    "bens_spiker(Tensor x, Tensor taps, float threshold) -> Tensor", _launch_bens_spiker, _like
+)
+
+
 def step_forward(x: Tensor, threshold: Tensor, backend: str) -> Tensor:
+    """The spikes of `encoders.StepForward`, with a threshold for each column."""
     if _compiled(backend, x):
-        spikes = torch.empty(x.shape, dtype=x.dtype, device="cpu")
-        signal, steps = (each.to(spikes).contiguous() for each in (x, threshold))
-        cpu.launch(StepForward(len(x), x.shape[1], signal, steps, spikes), spikes)
-        return spikes.to(x.device)
+        return _step_forward(x, threshold)  # type: ignore[no-any-return]
     spikes, base = torch.empty_like(x), x[0]
     for step, now in enumerate(x):
         spikes[step] = (now > base + threshold).to(x) - (now < base - threshold).to(x)
@@ -46,11 +71,9 @@ def step_forward(x: Tensor, threshold: Tensor, backend: str) -> Tensor:
 
 
 def bens_spiker(x: Tensor, taps: Tensor, threshold: float, backend: str) -> Tensor:
+    """The spikes of `encoders.BensSpiker`, for a signal that is scaled to the filter."""
     if _compiled(backend, x):
-        spikes = torch.empty(x.shape, dtype=x.dtype, device="cpu")
-        rest, sizes = torch.empty_like(spikes).copy_(x), (len(x), x.shape[1], len(taps))
-        cpu.launch(BensSpiker(*sizes, taps.to(rest), float(threshold), rest, spikes), spikes)
-        return spikes.to(x.device)
+        return _bens_spiker(x, taps, float(threshold))  # type: ignore[no-any-return]
     spikes, rest = torch.empty_like(x), x.clone()
     for step in range(len(x)):
         ahead = rest[step : step + len(taps)]

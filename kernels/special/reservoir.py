@@ -5,7 +5,7 @@ back ends give the same spikes, though one spike more or less would change every
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from torch.nn import functional
 from spiking.kernels.backends.launchers import LAUNCHERS
 from spiking.kernels.backends.selfcheck import CHECKS, WIDTH, Mismatch
 from spiking.kernels.special.reservoir_calls import Fan, ReservoirRun
+from spiking.kernels.tensors import registry
 
 UNIT = 2.0**-22
 LARGEST_WEIGHT, LARGEST_THRESHOLD, MOST_INCOMING = 2, 10, 250  # So that sums fit in 32 bits.
@@ -23,6 +24,8 @@ _PADDING = 16  # The CPU kernel reads and writes whole vectors.
 
 
 class Cube(NamedTuple):
+    """The reservoir's wiring and its constants."""
+
     neurons: int
     input_neurons: Tensor
     sources: Tensor  # In rising order.
@@ -34,6 +37,8 @@ class Cube(NamedTuple):
 
 
 class Outcome(NamedTuple):
+    """The spikes of a run, and the weights after it."""
+
     counts: Tensor  # [samples, neurons]
     firsts: Tensor  # The step of each first spike, or -1.
     raster: Tensor | None  # [samples, steps, neurons]
@@ -42,14 +47,34 @@ class Outcome(NamedTuple):
 
 def run(cube: Cube, x: Tensor, rate: float, raster: bool, backend: str) -> Outcome:
     """`x` is int8, `[samples, steps, inputs]`. With a `rate`, STDP takes the samples in order."""
+    counts, firsts, fired, weights = _op(*cube, x, float(rate), raster, backend)
+    return Outcome(counts, firsts, fired if raster else None, weights)
+
+
+def _new_outcome(cube: Cube, x: Tensor, raster: bool, weights: Tensor) -> Outcome:
     samples, steps, _ = x.shape
-    units = (cube.weights.double() / UNIT).round().int()
-    outcome = Outcome(
+    return Outcome(
         x.new_zeros(samples, cube.neurons, dtype=torch.int32),
         x.new_full((samples, cube.neurons), -1, dtype=torch.int32),
         x.new_zeros(samples, steps, cube.neurons, dtype=torch.bool) if raster else None,
-        functional.pad(units, (0, _PADDING))[: len(units)],
+        weights,
     )
+
+
+def _as_results(outcome: Outcome) -> tuple[Tensor, ...]:
+    return tuple(outcome.counts.new_empty(0) if each is None else each for each in outcome)
+
+
+def _fake(*given: Any) -> tuple[Tensor, ...]:
+    cube, (x, _, raster, _) = Cube(*given[:-4]), given[-4:]
+    return _as_results(_new_outcome(cube, x, raster, torch.empty_like(cube.weights)))
+
+
+def _simulate(*given: Any) -> tuple[Tensor, ...]:
+    cube, (x, rate, raster, backend) = Cube(*given[:-4]), given[-4:]
+    samples, steps, _ = x.shape
+    units = (cube.weights.double() / UNIT).round().int()
+    outcome = _new_outcome(cube, x, raster, functional.pad(units, (0, _PADDING))[: len(units)])
     threshold, leak = max(1, round(cube.threshold / UNIT)), round(cube.leak / UNIT)
     whole = cube._replace(threshold=threshold, leak=leak, refractory=min(cube.refractory, steps))
     if backend == "reference":
@@ -57,7 +82,17 @@ def run(cube: Cube, x: Tensor, rate: float, raster: bool, backend: str) -> Outco
     elif samples:
         call = _call(whole, x.contiguous(), rate / UNIT, outcome, backend)
         LAUNCHERS[backend].launch(call, x.new_empty(0, dtype=torch.float32))
-    return outcome._replace(weights=(outcome.weights.double() * UNIT).to(cube.weights.dtype))
+    weights = (outcome.weights.double() * UNIT).to(cube.weights.dtype)
+    return _as_results(outcome._replace(weights=weights))
+
+
+_op = registry.define(
+    "reservoir(int neurons, Tensor input_neurons, Tensor sources, Tensor targets, Tensor weights,"
+    " float threshold, float leak, int refractory, Tensor x, float rate, bool raster, str backend)"
+    " -> (Tensor, Tensor, Tensor, Tensor)",
+    _simulate,
+    _fake,
+)
 
 
 def _run_dense(cube: Cube, x: Tensor, rate: float, outcome: Outcome) -> None:

@@ -1,7 +1,9 @@
 """Tells plain tensors, whose memory a kernel may read, from those that torch is tracing."""
 
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from typing import Any
 
 import torch
@@ -9,7 +11,7 @@ from torch import Tensor
 
 _forward_ad: Any = torch.autograd.forward_ad
 _modes, _jit_trace = torch._C._len_torch_dispatch_stack, torch._C._get_tracing_state
-_transformed = torch._C._are_functorch_transforms_active
+_transformed, _has_storage = torch._C._are_functorch_transforms_active, torch._C._has_storage
 _TRACING = tuple(torch._C._TorchDispatchModeKey.__members__.values())
 _PLAIN = (Tensor, torch.nn.Parameter)
 
@@ -21,7 +23,7 @@ def is_plain(x: Tensor) -> bool:
 
 def holds_its_values(x: Tensor) -> bool:
     """Whether a kernel may read its memory. A mode may count operations, but not trace them."""
-    if type(x) not in _PLAIN or _jit_trace() or _transformed():
+    if type(x) not in _PLAIN or _jit_trace() or _transformed() or not _has_storage(x):
         return False
     if _modes() and any(map(torch._C._get_dispatch_mode, _TRACING)):
         return False
@@ -31,4 +33,36 @@ def holds_its_values(x: Tensor) -> bool:
 def in_new_thread(function: Callable[..., Any], *args: Any) -> Any:
     """A new thread has none of the caller's modes: no_grad, autocast, fake tensors, hooks."""
     with ThreadPoolExecutor(1) as thread:
-        return thread.submit(function, *args).result()
+        return thread.submit(copy_context().run, function, *args).result()
+
+
+def is_batched(x: Tensor) -> bool:
+    """Whether `vmap` has wrapped it, as `is_grads_batched` does with gradients."""
+    functorch: Any = torch._C._functorch
+    return bool(functorch.is_batchedtensor(x) or functorch.is_legacy_batchedtensor(x))
+
+
+def transform_over(tensors: Iterable[Any] | None = None) -> str:
+    """Names the transform that the kernels cannot follow, if one is active.
+
+    Given `tensors`, forward mode counts only if one of them has a tangent.
+    """
+    if _transformed():
+        return "its kernels do not run under torch.func"
+    if _forward_ad._current_level < 0:
+        return ""
+    tangents = (_forward_ad.unpack_dual(t).tangent for t in tensors or () if isinstance(t, Tensor))
+    dual = tensors is None or any(each is not None for each in tangents)
+    return "its kernels have no forward-mode derivative" * dual
+
+
+class _Thread(threading.local):
+    recording = False
+
+
+this_thread = _Thread()  # While `recording`, our layers use torch's operations, which a tape sees.
+
+
+def is_recording() -> bool:
+    """Whether a tape is recording this thread."""
+    return this_thread.recording

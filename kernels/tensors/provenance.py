@@ -15,6 +15,8 @@ class Origin(NamedTuple):
     # If set, remake(*ingredients) gives the same values in the same layout, at little cost.
     remake: Callable[..., Tensor] | None = None
     ingredients: tuple[Tensor | None, ...] = ()
+    # Whether the output is as it was made. Autograd does not see an edit through `.data`.
+    is_intact: Callable[[Tensor], bool] | None = None
 
 
 _UNKNOWN = Origin()
@@ -33,6 +35,7 @@ _saving_hooks = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", 
 
 
 def record(node: Any, output: Tensor, origin: Origin) -> None:
+    """Leaves the origin on the node of autograd's graph that made the output."""
     if type(output) is Tensor:  # And not one that torch.compile traces with.
         node.origin, node.circumstances = origin, _circumstances(output)
 
@@ -44,10 +47,12 @@ def origin(x: Tensor) -> Origin:
     if not hasattr(node, "origin") or source.output_nr or source.dtype != x.dtype:
         return _UNKNOWN
     found: Origin = node.origin
-    return found if node.circumstances == _circumstances(source) else _UNKNOWN
+    same = node.circumstances == _circumstances(source)
+    return found if same and (found.is_intact is None or found.is_intact(source)) else _UNKNOWN
 
 
 def inside_checkpoint() -> bool:
+    """Whether activation checkpointing will run this code again."""
     hooks: Any = _saving_hooks(False)
     return bool(hooks) and getattr(hooks[0], "__module__", "") == "torch.utils.checkpoint"
 
@@ -56,3 +61,12 @@ def _circumstances(output: Tensor) -> tuple[Any, ...]:
     # A checkpoint runs its part again, perhaps on a copy of its input, and must then keep the same
     # tensors. So nothing is known across its border, where the hooks change.
     return output._version, output.data_ptr(), _saving_hooks(False)
+
+
+def anchor(x: Tensor) -> Tensor:
+    """Zeros in the shape of `x` that take no memory.
+
+    An autograd function that does not keep `x` returns and saves this in its place. It then passes
+    the anchor's gradient on to `x`, which gives a second derivative its way back.
+    """
+    return x.new_zeros(()).expand(x.shape)

@@ -1,6 +1,7 @@
 """Registers the fused operations with torch, as `torch.ops.spiking.*`."""
 
 from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import Any, NoReturn
 
 import torch
@@ -13,6 +14,7 @@ _below_autograd = torch._C._AutoDispatchBelowAutograd
 
 
 def define(schema: str, run: Callable[..., Any], fake: Callable[..., Any]) -> Any:
+    """An op that `run` computes. `fake` gives empty results of the right shapes, for tracers."""
     name = _library.define(schema, tags=(torch.Tag.needs_fixed_stride_order,))
     _library.impl(name, run, "CompositeExplicitAutograd")
     op = getattr(torch.ops.spiking, name).default
@@ -28,21 +30,14 @@ def compose(schema: str, run: Callable[..., Any]) -> Any:
 
 
 def below_autograd(op: Any, *arguments: Any) -> Any:
+    """Calls an op without recording it for the backward pass."""
     with _below_autograd():
         return op(*arguments)
 
 
-def differentiate(op: Any, save: Callable[..., None], backward: Callable[..., Any]) -> None:
-    """Gives an op its autograd function, which calls `save(ctx, inputs, outputs)`."""
-
-    def forward(ctx: Any, *inputs: Any) -> Any:
-        outputs = below_autograd(op, *inputs)
-        save(ctx, inputs, outputs)
-        return outputs
-
-    methods = {"forward": staticmethod(forward), "backward": staticmethod(backward)}
-    function: Any = type(op.name().split("::")[1], (torch.autograd.Function,), methods)
-    _library.impl(op, function.apply, "Autograd")
+def differentiate(op: Any, apply: Callable[..., Any]) -> None:
+    """Gives an op its autograd function."""
+    _library.impl(op, apply, "Autograd")
 
 
 class _FirstDerivative(torch.autograd.Function):
@@ -58,9 +53,30 @@ class _FirstDerivative(torch.autograd.Function):
 
 
 def without_derivative(grads: Sequence[Any], *sources: Any) -> Sequence[Any]:
+    """The gradients, which raise if anyone differentiates them by the `sources`."""
     if torch.is_grad_enabled():
         grads = _FirstDerivative.apply(list(grads), *sources)  # type: ignore[no-untyped-call]
     return grads
+
+
+def gradients_of(
+    function: Callable[..., Sequence[Tensor]],
+    inputs: Sequence[Any],
+    wanted: Sequence[bool],
+    grads: Sequence[Tensor | None],
+) -> list[Any]:
+    """A backward pass that runs `function` again with torch, so that it has derivatives itself."""
+    twice = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # A view of each, since one input may have been computed from another.
+        own = [t.view_as(t) if flag else t for t, flag in zip(inputs, wanted, strict=True)]
+        pairs = [(y, g) for y, g in zip(function(*own), grads, strict=True) if g is not None]
+        pairs = [pair for pair in pairs if pair[0].requires_grad]
+        if not pairs:
+            return [None] * len(inputs)
+        (outputs, seeds), leaves = zip(*pairs, strict=True), list(compress(own, wanted))
+        found = torch.autograd.grad(outputs, leaves, seeds, create_graph=twice, allow_unused=True)
+    return list(spread(found, wanted))
 
 
 def spread(grads: Sequence[Tensor], wanted: Sequence[bool]) -> tuple[Tensor | None, ...]:

@@ -13,12 +13,6 @@ def z_score_frames(segments: Tensor) -> Tensor:
     return functional.layer_norm(segments, segments.shape[2:], eps=1e-12)
 
 
-def convolve(conv: nn.Module, maps: Tensor) -> Tensor:
-    """Applies a 2-D convolution to each map of `[_, _, rows, columns, channels]`."""
-    convolved: Tensor = conv(maps.flatten(0, 1).movedim(-1, 1))
-    return torch.unflatten(convolved.movedim(1, -1), 0, maps.shape[:2])
-
-
 def fit_logistic(
     layer: nn.Module, inputs: Tensor, labels: Tensor, l2: float, *, standardise: bool = False
 ) -> None:

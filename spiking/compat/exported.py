@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from spiking.compat import steps  # noqa: F401
 from spiking.kernels.builtin.steps import Options
 from spiking.kernels.runtime import run
 from spiking.kernels.runtime.plan import Scan

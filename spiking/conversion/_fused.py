@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from spiking import IF
 from spiking.kernels import backends
 from spiking.kernels.special.rate_network import Connection
+from spiking.kernels.tensors.plain import is_plain
 
 
 def connections(
@@ -19,6 +21,8 @@ def connections(
     """
     backend = backends.resolve(layers[0].backend, "lif", x.device, x.dtype)
     if backend != "cpu" or x.element_size() != 4 or x.dim() > 4:
+        return None
+    if torch.compiler.is_compiling() or not is_plain(x):  # Whoever is watching must see the layers.
         return None
     found, maps, spiking = {}, as_maps(shapes[0]), True
     for place, layer in enumerate(layers[1:], 1):

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.compiler import is_dynamo_compiling
 
 from spiking import checks
 from spiking.kernels import backends
@@ -12,9 +13,11 @@ from spiking.kernels.norm import dropout, statistics
 from spiking.kernels.runtime import run
 from spiking.kernels.runtime.plan import Scan
 from spiking.kernels.runtime.reference import Outcome
+from spiking.kernels.tensors.plain import transform_over
 from spiking.kernels.tensors.shapes import state_dtype
 from spiking.layers.neuron import Neuron
 from spiking.layers.neurons import LIF
+from spiking.layers.state import has_hooks
 
 
 class NormalisedLIF(LIF):
@@ -28,22 +31,26 @@ class NormalisedLIF(LIF):
         self.norm = nn.BatchNorm1d(channels)
         self.dropout = checks.probability("dropout", dropout)
 
-    def forward(self, x: Tensor) -> Tensor:
-        return Neuron.forward(self, x)  # Its plain call is never LIF's alone.
+    def forward(self, x: Tensor, *more: Tensor) -> Any:
+        return Neuron.forward(self, x, *more)  # Its plain call is never LIF's alone.
 
     def _scan(
-        self, x: Tensor, state: Mapping[str, Tensor], keeps_state: bool, traced: tuple[int, ...]
+        self, x: Any, state: Mapping[str, Tensor], keeps_state: bool, traced: tuple[int, ...]
     ) -> Outcome:
         norm: Any = self.norm
+        (x,) = self._checked_inputs(x)
         time_dim, initial = int(self.batch_first), self._initial(x, state)
         if x.dim() < 2 + time_dim or x.shape[-1] != norm.num_features:
             raise ValueError(f"x must end in {norm.num_features} channels; got {tuple(x.shape)}")
         share = self.dropout if self.training else 0.0
-        seed = dropout.new_seed(x.device) if share else None
+        seed = dropout.new_seeds(x.device, 1)[0] if share else None
         backend = backends.resolve(self.backend, "norm_lif", x.device, x.dtype)
         # SyncBatchNorm may have taken the norm's place, and a single value has no variance.
         usual = type(norm) is nn.BatchNorm1d and x.numel() > norm.num_features
         usual = usual and backends.has(backend, "norm_lif") and self._step_is_ours()
+        # Only a call of the norm itself runs its hooks, of which pruning is one.
+        usual = usual and not has_hooks(norm) and (is_dynamo_compiling() or not transform_over())
+        usual = usual and all(each is not None for each in (norm.weight, norm.running_mean))
         if not usual or (neuron := self._prebuilt(x, initial)) is None:
             currents = dropout.drop(norm(x.flatten(0, -2)).view(x.shape), seed, share, time_dim)
             return super()._scan(currents, state, keeps_state, traced)
@@ -55,7 +62,7 @@ class NormalisedLIF(LIF):
             moments = statistics.moments(x.detach(), time_dim, backend)
             self._track(moments[0], moments[1], x.numel() // norm.num_features)
         tensors = [each.to(state_dtype(x)) for each in (norm.weight, norm.bias, *moments)]
-        scan = normalised(neuron[0].on(backend).keeping(keeps_state, traced), norm, share)
+        scan = normalised(neuron[0].keeping(keeps_state, traced), norm, share)
         operands = neuron[1] or [None] * 3
         return run.run(scan, x, [*operands, *tensors, seed], 1)
 

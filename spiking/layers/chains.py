@@ -19,6 +19,7 @@ from spiking.layers import neuron_options
 from spiking.layers.batch_norm import NormalisedLIF, normalised
 from spiking.layers.connections import SpikeConv2d, SpikeLinear
 from spiking.layers.neurons import IF, LIF
+from spiking.layers.state import has_hooks
 from spiking.surrogate import built_in_slope
 
 CONNECTIONS, NEURONS = (SpikeConv2d, SpikeLinear), (LIF, IF, NormalisedLIF)
@@ -28,6 +29,8 @@ ARENAS: "weakref.WeakKeyDictionary[nn.Module, Arena]" = weakref.WeakKeyDictionar
 
 
 class Link(NamedTuple):
+    """A connection, and the neurons that it drives."""
+
     connection: Any
     neuron: Any
     norm: Any = None  # Between the two. A NormalisedLIF has its own.
@@ -45,8 +48,7 @@ def unwatched(*modules: nn.Module) -> bool:
         return False
     if any(getattr(nn.modules.module, f"_global{name}") for name in _HOOKS):
         return False
-    found = (*_HOOKS, "_compiled_call_impl", "forward")
-    return not any(vars(module).get(name) for module in modules for name in found)
+    return not any(map(has_hooks, modules))
 
 
 def run(links: Sequence[Link], x: Tensor) -> Tensor | None:
@@ -73,7 +75,7 @@ def run(links: Sequence[Link], x: Tensor) -> Tensor | None:
 
 
 def _backend(links: Sequence[Link], x: Tensor) -> str | None:
-    usual = plain.holds_its_values(x) and x.dtype in (torch.float32, torch.float64)
+    usual = plain.is_plain(x) and x.dtype in (torch.float32, torch.float64)
     usual = usual and x.layout == torch.strided and not (x.is_nested or x.is_meta)
     if not usual or x.dim() < 3 or not x.numel() or torch.is_autocast_enabled(x.device.type):
         return None
@@ -111,7 +113,7 @@ def _norm_tensors(norm: Any) -> list[Any]:
 def _stored_like(link: Link, x: Tensor) -> bool:
     tensors = link.connection.weight, link.connection.bias, *_norm_tensors(link.any_norm)
     return all(
-        plain.holds_its_values(each) and (each.dtype, each.device) == (x.dtype, x.device)
+        plain.is_plain(each) and (each.dtype, each.device) == (x.dtype, x.device)
         for each in tensors
         if each is not None
     )
@@ -143,7 +145,7 @@ def _dropout(neuron: Any) -> float:
 
 def _leaks(links: Sequence[Link], backend: str) -> list[neuron_options.Leak]:
     """On a GPU, each operation is a launch, so all learned time constants share theirs."""
-    logits = [link.neuron._parameters.get("leak_logit") for link in links]
+    logits = [getattr(link.neuron, "leak_logit", None) for link in links]
     single = all(
         each is not None and each.dim() == 0 and each.element_size() > 2 for each in logits
     )

@@ -1,7 +1,9 @@
 """Convolutional and linear layers for input that is 0 or 1."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
@@ -46,12 +48,22 @@ class SpikeLinear(nn.Linear):
         return connections.linear(input, self.weight, self.bias, self.backend)
 
 
-def crossings(layer: Any, spikes: Tensor) -> Tensor:
-    """For each sample of spike counts, the connections crossed. Into a pool, it is one each."""
+def crossings(layer: Any, spikes: Tensor, size: Sequence[int] = ()) -> Tensor:
+    """For each sample of spike counts, the connections crossed. Into a pool, it is one each.
+
+    A transposed convolution needs the `size` of its output's maps.
+    """
     fan = 1
     if isinstance(layer, nn.Linear):
         fan = layer.out_features
     elif isinstance(layer, nn.Conv1d | nn.Conv2d | nn.Conv3d):
         ones = spikes.new_ones(layer.groups, *layer.weight.shape[1:])
         spikes, fan = layer._conv_forward(spikes, ones, None), layer.out_channels // layer.groups
+    elif isinstance(layer, nn.ConvTranspose1d | nn.ConvTranspose2d | nn.ConvTranspose3d):
+        ones, fan = spikes.new_ones(layer.in_channels, 1, *layer.kernel_size), layer.weight.shape[1]
+        window = layer.stride, layer.padding, layer.dilation
+        extra = layer._output_padding(
+            spikes, [*size], *window[:2], layer.kernel_size, len(size), window[2]
+        )
+        spikes = torch.convolution(spikes, ones, None, *window, True, extra, layer.groups)
     return fan * spikes.flatten(1).sum(1).round().long()

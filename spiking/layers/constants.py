@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.prune import BasePruningMethod
 
 from spiking import checks
 from spiking.kernels.tensors.shapes import broadcasts, state_dtype
@@ -53,11 +54,24 @@ def _parameter(value: Tensor | float, encode: Callable[[Tensor], Tensor]) -> nn.
 def learn(layer: nn.Module, key: str, value: Number, encode: Callable[[Tensor], Tensor]) -> None:
     """Makes the parameter `key`, or overwrites it, so that an optimiser still has it."""
     new, old = _parameter(value, encode), layer._parameters.get(key)
+    if old is None and hasattr(layer, key):
+        raise AttributeError(
+            f"{key} is pruned or parametrised, so set the tensor that it comes from"
+        )
     if old is None:
         layer.register_parameter(key, new)
         return
     checks.require(broadcasts(new.shape, old.shape), key, f"fit {[*old.shape]}", [*new.shape])
     old.detach().copy_(new.detach())
+
+
+def refresh_derived(layer: nn.Module) -> None:
+    """Recomputes a pruned or weight-normed tensor, which torch does only when a layer is called."""
+    for hook in layer._forward_pre_hooks.values():
+        if type(hook).__module__.startswith("torch.nn.utils.") or isinstance(
+            hook, BasePruningMethod
+        ):
+            hook(layer, ())
 
 
 def widened(parameter: Tensor) -> Tensor:
@@ -106,7 +120,9 @@ class Constant:
     def __get__(self, layer: Any, kind: type | None = None) -> Any:
         if layer is None:
             return self
-        raw, high = layer._parameters.get(f"raw_{self.name}"), self._high(layer)
+        # Pruning, parametrisations and replicas all take it out of the layer's parameters.
+        raw = getattr(layer, f"raw_{self.name}") if self.name in layer._learned else None
+        high = self._high(layer)
         if raw is None:
             value = getattr(layer, f"fixed_{self.name}")
             value = widened(value) if isinstance(value, Tensor) else value

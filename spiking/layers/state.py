@@ -10,10 +10,19 @@ from torch.compiler import is_dynamo_compiling
 
 from spiking.kernels.tensors.shapes import step_shape
 
+Inputs = Tensor | tuple[Tensor, ...]
+
 
 def backward_pass() -> int:
     """The number of the one that is running, or -1. A call during one is a checkpoint's repeat."""
     return -1 if is_dynamo_compiling() else int(torch._C._current_graph_task_id())
+
+
+def has_hooks(layer: nn.Module) -> bool:
+    """Whether calling it does more than its class's `forward`."""
+    hooks = layer._forward_hooks, layer._forward_pre_hooks, layer._backward_hooks
+    replaced = "forward" in layer.__dict__ or layer._compiled_call_impl is not None
+    return any(len(each) > 0 for each in (*hooks, layer._backward_pre_hooks)) or replaced
 
 
 def _has_setter(attribute: Any) -> bool:
@@ -36,23 +45,23 @@ class StatefulLayer(nn.Module):
     # On a layer that was converted from a peer: its way of calling, and the attributes it adds.
     _habits: Any = None
 
-    def _advance(self, x: Tensor, state: Sequence[Tensor], carries: bool) -> tuple[Tensor, Any]:
+    def _advance(self, x: Any, state: Sequence[Tensor], carries: bool) -> tuple[Tensor, Any]:
         """The output and, if it `carries`, the new state. At rest, the state is empty."""
         raise NotImplementedError
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor, *more: Tensor) -> Any:
         memory = self._memory
         if memory is not None or self._continued:
             self._refuse_to_repeat(-1 if memory is None else memory.opened_in)
         if self._habits is not None:
-            return self._habits.call(self, x)  # type: ignore[no-any-return]
-        return self._call(x)
+            return self._habits.call(self, x)
+        return self._call((x, *more) if more else x)
 
-    def _call(self, x: Tensor) -> Tensor:
+    def _call(self, x: Inputs) -> Tensor:
         memory = self._memory
         if memory is None:
             return self._advance(x, (), False)[0]
-        step = step_shape(x, 1 if self.batch_first else 0)
+        step = step_shape(x[0] if isinstance(x, tuple) else x, 1 if self.batch_first else 0)
         if memory.state and step != memory.step:
             raise ValueError(
                 f"{type(self).__name__} carries state for time steps of shape {memory.step}, but"

@@ -1,5 +1,6 @@
 """Runs layers that know nothing of time."""
 
+import torch
 from torch import Tensor, nn
 
 from spiking.layers.state import StatefulLayer
@@ -34,6 +35,10 @@ class ConvBlock(nn.Module):
         if maps.dim() != 5:
             expected = "[time, batch, rows, columns, channels]"
             raise ValueError(f"maps must have shape {expected}; got {tuple(maps.shape)}")
-        currents = self.conv(maps.flatten(0, 1).movedim(-1, 1))
-        spikes: Tensor = self.neuron(currents.movedim(1, -1).unflatten(0, maps.shape[:2]))
+        spikes: Tensor = self.neuron(self._convolve(self.conv, maps))
         return spikes
+
+    @staticmethod
+    def _convolve(conv: nn.Module, maps: Tensor) -> Tensor:
+        convolved: Tensor = conv(maps.flatten(0, 1).movedim(-1, 1))
+        return torch.unflatten(convolved.movedim(1, -1), 0, maps.shape[:2])

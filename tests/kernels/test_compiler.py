@@ -14,7 +14,7 @@ import spiking
 from spiking.kernels import generate
 from spiking.kernels.backends import code_cache, cpu
 from spiking.kernels.backends.cpu import compiler
-from spiking.kernels.capture import compiled
+from spiking.kernels.capture import traces
 from spiking.kernels.codegen import programs
 
 PROGRAM = """
@@ -32,7 +32,7 @@ def test_the_committed_kernels_are_those_of_todays_steps():
 
 
 def test_built_in_neurons_need_neither_tracing_nor_a_compiler(monkeypatch):
-    monkeypatch.setattr(compiled, "Tracer", None)
+    monkeypatch.setattr(traces, "record_step", None)
     monkeypatch.setattr(compiler, "library", None)
     layers = spiking.IIRSynapse(learnable=True), spiking.NormalisedLIF(3, 0.1), spiking.Soma()
     model = torch.nn.Sequential(*layers, spiking.LIF(3.0), spiking.IF(v_reset=None))
@@ -87,7 +87,10 @@ def installed(name):
 
 
 def program_of(neuron):
-    return programs.find(compiled.for_input(neuron, torch.ones(2, 4), 0)[0].key)
+    request = traces.request_for(
+        [torch.ones(2, 4)], [0.0] * len(neuron.states), 0, "cpu", False, ()
+    )
+    return programs.find(traces.trace_for(neuron, request)[0].kernels[0].key)
 
 
 @pytest.mark.parametrize("kind", [Adaptive, EveryFunction])

@@ -4,7 +4,7 @@ import pytest
 import torch
 from comparing import DTYPES, assert_equal, assert_near, outputs_and_gradients, randn
 from neurons import Adaptive, neuron_of
-from random_steps import random_neuron
+from random_steps import random_neuron, random_wide_neuron
 from torch import nn
 from torch.nn import functional
 
@@ -30,9 +30,15 @@ class Unrolled(nn.Module):
         return output, *final.values(), *traces.values()
 
 
+class BothInputs(Unrolled):
+    def forward(self, x, y):
+        outputs, final, traces = self.neuron.unroll((x, y), traces="w")
+        return *outputs, *final.values(), *traces.values()
+
+
 def test_outputs_states_traces_and_all_gradients(fused, pytestconfig):
     widest = fused == "cpu" and cpu.instruction_set == cpu.instruction_sets[0]
-    # Each is compiled. Four neighbours have every continuous operation, and five every jump.
+    # Each is compiled. Five neighbours have every continuous operation, and every jump.
     count = 40 if pytestconfig.getoption("--thorough") else 10 if widest else 5
     for seed in range(count):
         dtype = [torch.float32, *DTYPES][(seed + len(cpu.instruction_set)) % 5]
@@ -52,6 +58,36 @@ def test_outputs_states_traces_and_all_gradients(fused, pytestconfig):
             assert_near(found, expected)
 
 
+def test_steps_that_mix_neurons_and_draw_noise(fused, pytestconfig):
+    widest = fused == "cpu" and cpu.instruction_set == cpu.instruction_sets[0]
+    # Six neighbours have every way of mixing. The other back ends share those out.
+    start = (
+        0
+        if widest
+        else 2 * (len(cpu.instruction_set) % 3)
+        if fused == "cpu"
+        else 3 * (fused == "cupy")
+    )
+    count = (
+        34 if pytestconfig.getoption("--thorough") else 8 if widest else 2 if fused == "cpu" else 3
+    )
+    for seed in range(start, start + count):
+        dtype, step = DTYPES[seed % 2], [(3, 2, 19), (2, 4, 5)][seed // 2 % 2]
+        steps = 18 if fused != "triton" or seed == 0 else 3
+        inputs = [
+            randn((steps, *step), LAYOUTS[seed % 3], dtype),
+            randn((steps, 1, step[2]), dtype=dtype),
+        ]
+        results = []
+        for backend in fused, "reference":
+            neuron = random_wide_neuron(seed, step, backend).to(dtype)
+            torch.manual_seed(seed)
+            results.append(outputs_and_gradients(BothInputs(neuron), inputs, LAYOUTS[seed % 4]))
+            results[-1][0].append(torch.rand(3))  # Both have drawn equally many numbers.
+        for found, expected in zip(*results, strict=True):
+            assert_near(found, expected)
+
+
 @pytest.mark.parametrize("shape", [(40, 3, 20), (18, 2, 1040)], ids=str)
 def test_plain_arithmetic_gives_the_references_spikes_and_states_bit_for_bit(fused, shape):
     x = torch.randn(shape) + 1
@@ -67,6 +103,7 @@ def test_plain_arithmetic_gives_the_references_spikes_and_states_bit_for_bit(fus
 FUNCTIONS = [
     *(torch.exp, torch.expm1, torch.log, torch.log1p, torch.sqrt, torch.sin, torch.cos, torch.tanh),
     *(torch.sigmoid, functional.softplus, torch.floor, torch.ceil, torch.round, torch.sign),
+    *(torch.atan, torch.erf),
     *(lambda x: x**1.75, lambda x: x**-5, lambda x: x.clamp(-1, 2), torch.relu),
 ]
 

@@ -39,7 +39,7 @@ class InTurn(nn.Module):
     def forward(self, x):
         currents = self.norm(x.to(state_dtype(x)).flatten(0, -2)).view(x.shape)
         if self.training and self.dropout:
-            seed, time_dim = dropout.new_seed(x.device), int(self.neuron.batch_first)
+            seed, time_dim = dropout.new_seeds(x.device, 1)[0], int(self.neuron.batch_first)
             currents = dropout.drop(currents, seed, self.dropout, time_dim)
         return self.neuron(currents).to(x.dtype)
 
@@ -96,7 +96,7 @@ def test_every_back_end_drops_the_same_neurons_and_draws_from_torchs_generator(b
     torch.manual_seed(7)
     first, second = layer(x), layer(x)
     torch.manual_seed(7)
-    expected = dropout.drop(torch.ones_like(x), dropout.new_seed(x.device), 0.25, 1)
+    expected = dropout.drop(torch.ones_like(x), dropout.new_seeds(x.device, 1)[0], 0.25, 1)
     assert_equal(first * (1 / 0.75), expected)
     assert (first == first[:, :1]).all()
     assert not torch.equal(first, second)

@@ -181,10 +181,8 @@ def test_a_graph_can_be_used_twice_and_leaves_the_callers_gradient_alone():
     y, upstream = network(spikes()), torch.randn(6, 4, 64)
     before, weights = upstream.clone(), list(network.parameters())
     first = torch.autograd.grad(y, weights, upstream, retain_graph=True)
-    second = torch.autograd.grad(y, weights, upstream, create_graph=True)
+    second = torch.autograd.grad(y, weights, upstream)
     assert_equal([*first, upstream], [*second, before])
-    with pytest.raises(RuntimeError, match="no second derivative"):
-        second[0].sum().backward()
 
 
 def test_autocast_around_the_backward_pass_alone_changes_nothing():

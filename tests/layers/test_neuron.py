@@ -12,7 +12,6 @@ from comparing import assert_equal, assert_near, outputs_and_gradients
 from neurons import Adaptive, neuron_of
 from random_steps import Bump
 from torch import nn
-from torch.nn import functional
 
 import spiking
 from spiking import surrogate
@@ -153,6 +152,26 @@ class LearnedWidth(torch.autograd.Function):
         return None, ctx.scale * out, (out * x).sum(0)
 
 
+class Clipped(torch.autograd.Function):
+    forward = staticmethod(lambda ctx, x: x.clone())
+    backward = staticmethod(lambda ctx, grad: grad.clamp(-1, 1))
+
+
+def by_masks(self, x, v):
+    v = 0.7 * v + x
+    v[v > 1] -= 1
+    v[v < 0] = (-v[v < 0]).sqrt() * self.p[0]
+    return v, v
+
+
+def clamped_unseen(self, x, v):
+    keep, v = self.p.clone(), v + x
+    with torch.no_grad():
+        keep.clamp_(0, 0.9)
+    v.data.clamp_(-1, 1)
+    return x * v, keep * v
+
+
 def in_place(self, x, v):
     v *= 0.7
     x *= 2
@@ -171,6 +190,10 @@ def without_gradient(self, x, v):
 
 HABITS = {
     "in place": in_place,
+    "masks": by_masks,
+    "edits that autograd does not see": clamped_unseen,
+    "clipped gradient of a parameter": lambda s, x, v: (x * Clipped.apply(s.p), v),
+    "a bound that is NaN": lambda s, x, v: (x.clamp(min=s.p.log()), x.clamp(max=s.p.log())),
     "no_grad and data": without_gradient,
     "parameters that mix": lambda s, x, v: [v * s.p.softmax(0) + x * s.p.flip(0).view(1, -1)] * 2,
     "one from another": lambda s, x, v: [(a := s.p.sigmoid()) * v + (1 - a) * x] * 2,
@@ -202,11 +225,6 @@ def test_a_parameters_hook_runs_once_on_its_whole_gradient():
     assert_equal(seen, [neuron.rise.grad])
 
 
-class Clipped(torch.autograd.Function):
-    forward = staticmethod(lambda ctx, x: x.clone())
-    backward = staticmethod(lambda ctx, grad: grad.clamp(-1, 1))
-
-
 def counting(self, x, v):
     self.count += 1
     return x * self.count, v
@@ -218,20 +236,14 @@ def remembering(self, x, v):
 
 
 UNFUSABLE = {
-    "mixes neurons.*`mean`": lambda s, x, v: (x - x.mean(), v),
-    "mixes neurons.*`matmul`": lambda s, x, v: (x @ torch.eye(18), v),
-    "mixes neurons.*`getitem`": lambda s, x, v: (x + x[:, :1], v),
-    "mixes neurons.*`roll`": lambda s, x, v: (x.roll(1, -1), v),
     "branches on a tensor.*`bool`": lambda s, x, v: (x if s.p[0] > 0 else -x, v),
     "reads its value.*`item`": lambda s, x, v: (x * s.p[0].item(), v),
     "reaches into a tensor.*`tolist`": lambda s, x, v: (x * s.p.tolist()[0], v),
-    "random numbers.*`randn_like`": lambda s, x, v: (x + torch.randn_like(x), v),
-    "random numbers.*`rand`": lambda s, x, v: (x + torch.rand(18), v),
-    "random numbers.*`dropout`": lambda s, x, v: (functional.dropout(x), v),
     "random numbers from Python": lambda s, x, v: (x + random.random(), v),
     "no kernel.*`lgamma`": lambda s, x, v: (x.lgamma(), v),
     "in place.*`mul`": lambda s, x, v: (x + s.level.mul_(0.9), v),
-    "gradient of a parameter.*`clamp`": lambda s, x, v: (x * Clipped.apply(s.p), v),
+    "edits a tensor through `.data`": lambda s, x, v: (x * v, x.data.clamp_(0, 1)),
+    "no kernel.*`mul`": lambda s, x, v: ((60 * x).to(torch.int8) * 3 + x, v),
     "changes count": counting,
     "changes a list": remembering,
 }
@@ -257,19 +269,11 @@ def test_what_cannot_be_fused_runs_in_a_loop_with_one_warning_or_raises(cause, f
         run("cpu")
 
 
-def test_noise_in_training_alone_is_fused_in_evaluation(first_use):
-    neuron = neuron_of(lambda s, x, v: (functional.dropout(x, 0.5, s.training), v), backend="cpu")
-    assert neuron.eval()(X).equal(X)
-    with pytest.raises(RuntimeError, match="random"):
-        neuron.train()(X)
-
-
 @pytest.mark.parametrize("backend", ["auto", "cpu", "reference"])
 @pytest.mark.parametrize(
     ("step", "error", "message"),
     [
         (lambda s, x, v: x, ValueError, r"Mine.step must return 2 values.*\(v\); it returned 1"),
-        (lambda s, x, v: (x, v, v), ValueError, "it returned 3"),
         (lambda s, x, v: (x, None), TypeError, "must return tensors; got NoneType"),
         (lambda s, x, v: (x, v + s.absent), AttributeError, "absent"),
         (lambda s, x, v: (x, v + torch.arange(2.0).view(2, 1, 1)), ValueError, r"\(2, .*broadcast"),

@@ -8,7 +8,7 @@ from neurons import Adaptive, neuron_of
 from torch import nn
 
 import spiking
-from spiking.layers import recurrent
+from spiking.kernels.passes import partition
 
 pytestmark = pytest.mark.usefixtures("poisoned_memory")
 
@@ -94,7 +94,7 @@ def test_silence_does_not_hide_a_weight_that_is_no_number():
 
 
 def test_a_layer_too_large_for_a_block_goes_step_by_step(emulated_cupy, monkeypatch):
-    monkeypatch.setattr(recurrent, "LARGEST_RECURRENT", 4)
+    monkeypatch.setattr(partition, "WIDEST_RESIDENT", 4)
     inputs = [torch.randn(6, 2, 5) + 1, torch.rand(2, 5), torch.ones(5)]
     found, expected = (
         outputs_and_gradients(Unrolled(layer_of(5, b)), inputs) for b in ("cupy", "reference")
@@ -133,8 +133,18 @@ def test_mistakes_are_named():
         spiking.Recurrent(spiking.NormalisedLIF(3), 3)
     with pytest.raises(TypeError, match=r"spiking\.Neuron"):
         spiking.Recurrent(nn.ReLU(), 3)
-    with pytest.raises(RuntimeError, match="Recurrent needs its output"):
-        layer_of(5)(torch.ones(3, 5)).mul_(2).sum().backward()
+
+
+@pytest.mark.parametrize("bias", [False, True])
+def test_its_input_and_its_output_may_be_changed_in_place(bias):
+    def changing(x):
+        h = x * 1
+        h += layer(h).mul_(2)
+        return h
+
+    layer, x = spiking.Recurrent(Adaptive(5), 5, bias=bias), [torch.randn(20, 3, 5) + 1]
+    expected = outputs_and_gradients(lambda x: x + 2 * layer(x), x)
+    assert_equal(outputs_and_gradients(changing, x), expected)
 
 
 def test_time_distributed_is_a_loop_over_the_steps():

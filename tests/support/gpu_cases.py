@@ -26,6 +26,29 @@ def _every_option(x):
     return functional.lif(x, v, tau=tau, return_membrane=True, **options)
 
 
+class Winners(spiking.Neuron):
+    """It has every kind of mixer but the product."""
+
+    states = {"v": 0.0}
+
+    def step(self, x, v):
+        v = 0.9 * v + x - 0.1 * v.mean(-1, keepdim=True) + 0.1 * v.roll(1, -1)
+        won = torch.nn.functional.one_hot(v.argmax(-1), v.shape[-1])
+        return won * v, v * (1 - won) - 0.1 * v.amax(-1, keepdim=True)
+
+
+class _Gated(spiking.Neuron):
+    states = {"v": 0.0}
+
+    def step(self, x, other, gain, v):
+        v = 0.9 * v + gain * x.atan() - other.erf()
+        return v * x, v.relu(), v
+
+
+def _two_inputs(x):
+    return _Gated()(x, x.flip(-1), torch.linspace(0, 1, len(x)))
+
+
 def _chain():
     first = spiking.SpikeLinear(12, 20), NormalisedLIF(20, 0.25, learn_tau=True)
     second = spiking.SpikeLinear(20, 5), spiking.LIF(v_threshold=0.1, learn_tau=True)
@@ -54,6 +77,8 @@ CASES = {
     "lif of odd width": (spiking.LIF(learn_tau=True), (33, 2, 1030)),
     "recurrent": (spiking.Recurrent(Adaptive(36), 36), (5, 2, 36)),
     "large recurrent": (spiking.Recurrent(spiking.LIF(), 1000), (5, 2, 1000)),
+    "two inputs": (_two_inputs, NARROW),
+    "winners": (Winners(), (5, 2, 3, 10)),
     "soma": (spiking.Soma(), WIDE),
     "learned soma": (spiking.Soma(learn_tau=True), WIDE),
     "hodgkin-huxley": (HodgkinHuxley(), WIDE),

@@ -55,6 +55,23 @@ class HodgkinHuxley(spiking.Neuron):
         return v / 100, v, m, h, n
 
 
+class Balanced(spiking.Neuron):
+    """Two inputs, noise, inhibition by the layer's mean, and feedback through weights."""
+
+    states = {"v": 0.0, "spike": 0.0}
+
+    def __init__(self, n, **options):
+        super().__init__(**options)
+        self.back, self.fire = nn.Linear(n, n, bias=False), spiking.surrogate.ATan()
+        self.leak = nn.Parameter(torch.linspace(1, 3, n))
+
+    def step(self, excitation, inhibition, v, spike):
+        current = excitation - inhibition + self.back(spike) + 0.1 * torch.randn_like(v)
+        v = self.leak.sigmoid() * v + current - 0.2 * v.mean(-1, keepdim=True)
+        spike = self.fire(v - 1)
+        return spike, v - spike.detach(), spike
+
+
 def neuron_of(step, states=None, backend="auto", **attributes):
     """A neuron whose step is `step(self, x, *states)`."""
     states = {"v": 0.0} if states is None else states

@@ -37,6 +37,7 @@ CONTINUOUS = [
     *("(a * a + 1) ** -0.7", "(3 * a).sin()", "a.cos()", "a.sigmoid()", "functional.softplus(a)"),
     *("a.relu()", "a.abs()", "a.clamp(-0.4, 0.9)", "a.clamp(min=b - 0.11)", "a.detach() * b.sin()"),
     *("torch.minimum(a, b + 0.13)", "torch.maximum(a, 0.21 - b)", "Scaled.apply(a, b + 0 * a)"),
+    *("(2 * a).atan()", "a.erf()", "functional.gelu(a)", "torch.lerp(a, b + 0 * a, 0.7)"),
 ]
 # These jump, so they are given only values that every back end computes bit for bit.
 JUMPS = [
@@ -88,3 +89,49 @@ def random_neuron(seed, step_shape, backend):
         setattr(neuron, f"p{place}", nn.Parameter(torch.rand(shape, generator=generator) - 0.3))
     neuron.register_buffer("fixed", torch.rand(step_shape[-1], generator=generator))
     return neuron
+
+
+# Each mixes the neurons of `a`, which is [batch, groups, size], and keeps its shape.
+MIXING = [
+    *("a.mean(-1, keepdim=True) - a", "a - a.sum(1, keepdim=True) / 4", "a.amax((1, 2), True) - a"),
+    *("a.max(-1, keepdim=True).values * 0.5 + a", "a.amin(1, keepdim=True) + a", "a.roll(1, -1)"),
+    *("functional.one_hot(a.argmax(-1), a.shape[-1]) * a", "self.square(a)", "a.softmax(1)"),
+    *("self.up(self.down(a.flatten(1)).tanh()).view_as(a)", "a @ self.square.weight.sigmoid() / 4"),
+    *("torch.cat([a[..., 2:], -a[..., :2]], -1)", "a[:, 0].unsqueeze(1) * a.cos()"),
+    *("torch.zeros_like(a).scatter(1, a.argmin(1, keepdim=True), 0.5) + a", "a - a.mean() / 2"),
+    *("torch.stack(a.unbind(1)[::-1], 1)", "torch.einsum('bgs,st->bgt', a, self.square.weight)"),
+]
+NOISY = [
+    *(
+        "a + 0.1 * torch.randn_like(a)",
+        "functional.dropout(a, 0.25)",
+        "a * torch.rand(a.shape[-1])",
+    ),
+    "a * torch.bernoulli(torch.full_like(a, 0.8))",
+]
+
+
+def random_wide_neuron(seed, step_shape, backend):
+    """It has two inputs and two outputs, draws noise, and mixes neurons within its recurrence."""
+    draw, sources, lines = random.Random(seed), ["x", "y", "v", "w"], []
+
+    def compute(template, a):
+        lines.extend([f"a, b = {a}, {draw.choice(sources)}", f"t{len(lines)} = {template}"])
+        sources.append(lines[-1].split()[0])
+        return sources[-1]
+
+    first = compute(MIXING[3 * seed % len(MIXING)], "v + x")
+    second = compute(MIXING[(3 * seed + 1) % len(MIXING)], f"{first} - w + y")
+    noisy = compute(NOISY[seed % len(NOISY)], second)
+    smooth = compute(draw.choice(CONTINUOUS[:19]), noisy)
+    last = compute(MIXING[(3 * seed + 2) % len(MIXING)], f"{smooth} + x")
+    lines.append(f"return {last} + {noisy}, {first}, ({noisy} + {last}).tanh(), {smooth}.sin()")
+    source = "def step(self, x, y, v, w):\n" + "".join(f"    {line}\n" for line in lines)
+    exec(source, names := {"torch": torch, "functional": functional})
+    _, groups, size = step_shape
+    with torch.random.fork_rng():
+        torch.manual_seed(seed)
+        layers = {"down": nn.Linear(groups * size, 5), "up": nn.Linear(5, groups * size, False)}
+        return neuron_of(
+            names["step"], {"v": 0.1, "w": 0.0}, backend, square=nn.Linear(size, size), **layers
+        )

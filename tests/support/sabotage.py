@@ -10,6 +10,6 @@ def spoil_gradients(monkeypatch, backend, dtype, where=lambda call: True):
     def spoiled(call, x, program=None):
         launch(call, x, program)
         if isinstance(call, ScanBackward) and x.dtype == dtype and where(call):
-            call.grad_x.data.mul_(1.1)
+            call.grad_x[0].data.mul_(1.1)
 
     monkeypatch.setattr(LAUNCHERS[backend], "launch", spoiled)

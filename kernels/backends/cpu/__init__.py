@@ -8,9 +8,10 @@ from typing import Any
 import torch
 
 from spiking.kernels.backends import packing
-from spiking.kernels.backends.cpu import compiler
+from spiking.kernels.backends.cpu import compiler, resident
 from spiking.kernels.codegen.calls import Extent
 from spiking.kernels.codegen.programs import Program
+from spiking.kernels.codegen.resident_sources import Resident
 from spiking.kernels.tensors import arena
 
 OPERATIONS = ("lif", "soma", "iir", "norm_lif", "reservoir")
@@ -46,11 +47,15 @@ def checkpoint_interval(program: Program, extent: Extent, x: torch.Tensor) -> in
 
 def launch(call: tuple[Any, ...], x: torch.Tensor, program: Program | None = None) -> None:
     dtype = _DTYPES[x.dtype]
+    if type(call) is Resident and program:
+        call, _tables = resident.laid_out(call, program, _compiled(program, dtype, instruction_set))
+        program = None
     kernel = _kernel(type(call), program, dtype, instruction_set)
     _extension.launch(kernel, call, dtype, torch.get_num_threads())
 
 
 def compile_fault(program: Program, dtype: torch.dtype) -> str | None:
+    """Compiles a traced step, and says what went wrong, if anything did."""
     try:
         _compiled(program, _DTYPES[dtype], instruction_set)
     except (compiler.CompileError, OSError) as error:
@@ -62,7 +67,7 @@ def compile_fault(program: Program, dtype: torch.dtype) -> str | None:
 def _kernel(kind: type, program: Program | None, dtype: int, instruction_set: str) -> int:
     """The address of its entry in a table of kernels."""
     name = packing.kernel_name(kind)
-    if program and program.graph:
+    if program and program.step:
         table = _compiled(program, dtype, instruction_set)
     else:
         table = _extension.kernels(instruction_set)
@@ -79,6 +84,8 @@ def _compiled(program: Program, dtype: int, instruction_set: str) -> int:
 
 def new_output(like: torch.Tensor, *shape: int) -> torch.Tensor:
     """`new_empty` on huge pages: faulting small ones in can take as long as filling them."""
+    if type(like) is not torch.Tensor:  # One that torch.compile traces with has no memory.
+        return like.new_empty(shape)
     output = arena.new_empty(like, torch.Size(shape))
     _extension.prefer_huge_pages(output.data_ptr(), output.nbytes)
     return output

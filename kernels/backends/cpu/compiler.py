@@ -12,6 +12,7 @@ from functools import cache
 from pathlib import Path
 
 from spiking.kernels.backends import code_cache
+from spiking.kernels.codegen import resident_sources
 from spiking.kernels.codegen.programs import Program
 
 _KERNELS = Path(__file__).resolve().parents[2]
@@ -30,30 +31,31 @@ _UNIT = """\
 {step}
 spiking::ShareTasks spiking::share_tasks;
 
-extern "C" __attribute__((visibility("default"))) const spiking::Kernel* kernels(
+extern "C" __attribute__((visibility("default"))) const void* kernels(
     spiking::ShareTasks share_tasks) {{
+  using namespace spiking;
   spiking::share_tasks = share_tasks;
-  return spiking::{scan}<{struct}, {stored}>::kKernels;
+  {table}
 }}
 """
+_SCANS = "return Scan<{struct}, {stored}>::kKernels;"
+_MAPS = "static constexpr MapFunction kMaps[] = {{{}}};\n  return kMaps;"
 
 
 class CompileError(RuntimeError):
-    pass
+    """There is no compiler, or it failed."""
 
 
 def command(program: Program, dtype: int, instruction_set: str) -> tuple[list[str], str]:
     """The compiler's arguments, and the source that they read from the standard input."""
     vector_bytes, *flags = _INSTRUCTION_SETS[instruction_set]
-    scan = "Recurrent" if program.recurrent else "Scan"
-    source = _UNIT.format(
-        vector_bytes=vector_bytes,
-        header=f"{scan.lower()}.h",
-        step=program.cpp.replace("#pragma once\n", ""),
-        scan=scan,
-        struct=program.struct,
-        stored=_STORED[dtype],
-    )
+    header, table = "scan.h", _SCANS.format(struct=program.struct, stored=_STORED[dtype])
+    if program.schedule:
+        count = len(resident_sources.maps(program.schedule))
+        maps = (f"run_map<Map{number}, {_STORED[dtype]}>" for number in range(count))
+        header, table = "map.h", _MAPS.format(", ".join(maps))
+    step = program.cpp.replace("#pragma once\n", "")
+    source = _UNIT.format(vector_bytes=vector_bytes, header=header, step=step, table=table)
     return [
         *FLAGS,
         "-fvisibility=hidden",
@@ -66,6 +68,7 @@ def command(program: Program, dtype: int, instruction_set: str) -> tuple[list[st
 
 
 def library(program: Program, dtype: int, instruction_set: str) -> ctypes.CDLL:
+    """The compiled step, from the cache if it is there."""
     arguments, source = command(program, dtype, instruction_set)
     system = sys.platform, platform.machine(), platform.libc_ver(), instruction_set, FLAGS
     key = code_cache.digest(f"{system}{_headers()}{source}".encode())

@@ -3,16 +3,16 @@
 import re
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from spiking.kernels.backends import packing
-from spiking.kernels.backends.gpu.geometry import LARGEST_RECURRENT, SMALL_RECURRENT, Geometry
+from spiking.kernels.backends.gpu.geometry import Geometry
 from spiking.kernels.codegen import sources
 from spiking.kernels.codegen.calls import ScanBackward, ScanForward, Sequence
 from spiking.kernels.codegen.programs import Program
+from spiking.kernels.codegen.resident_sources import Resident
 
 # A fused multiply-add rounds once, so spikes would differ from the reference's.
 OPTIONS = ("--std=c++17", "--fmad=false")
@@ -29,7 +29,7 @@ _TYPES = {
 @cache
 def source(kernels: str, program: Program | None = None) -> str:
     """All the headers as one text, since CuPy's cache would not notice a change in an include."""
-    step = program.cpp.replace("#pragma once", "") if program else ""
+    step = program.cuda.replace("#pragma once", "") if program else ""
     return _inlined(_SOURCES / f"{kernels}_kernels.h", set()) + step
 
 
@@ -61,6 +61,7 @@ def _offsets(field: object) -> list[int]:
 def kernel_name(
     call: ScanForward | ScanBackward, program: Program, dtype: torch.dtype, geometry: Geometry
 ) -> str:
+    """The instantiation of a scan's template that serves this call."""
     sizes = geometry.lanes, geometry.columns, geometry.segments, call.inputs.interval
     arguments = [program.struct, _TYPES[dtype], *map(str, (*sizes, call.inputs.options))]
     if isinstance(call, ScanBackward):
@@ -68,9 +69,6 @@ def kernel_name(
     return f"spiking::{packing.kernel_name(type(call))}<{', '.join(arguments)}>"
 
 
-def recurrent_name(call: Any, program: Program, dtype: torch.dtype) -> str:
-    threads = SMALL_RECURRENT if call.size <= SMALL_RECURRENT else LARGEST_RECURRENT
-    arguments = [program.struct, _TYPES[dtype], str(threads)]
-    if isinstance(call.scan, ScanBackward):
-        arguments.append(f"{program.struct}::{sources.KINDS[call.scan.learning]}")
-    return f"spiking::{packing.kernel_name(type(call))}<{', '.join(arguments)}>"
+def resident_name(call: Resident, dtype: torch.dtype) -> str:
+    """The kernel of one pass of a resident step."""
+    return f"spiking::resident_{'backward' if call.backward else 'forward'}<{_TYPES[dtype]}>"

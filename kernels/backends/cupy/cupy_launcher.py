@@ -11,11 +11,12 @@ from torch.cuda import current_stream
 
 from spiking.kernels.backends import packing
 from spiking.kernels.backends.cupy import cuda_source
-from spiking.kernels.backends.gpu import geometry, tuning
+from spiking.kernels.backends.gpu import geometry, resident, tuning
 from spiking.kernels.codegen.programs import Program
+from spiking.kernels.codegen.resident_sources import THREADS
 
 OPERATIONS = ("lif", "soma", "iir", "reservoir")
-checkpoint_interval = geometry.checkpoint_interval
+checkpoint_interval, new_output = geometry.checkpoint_interval, geometry.new_output
 
 _RESERVOIR_BLOCK = (32, 8)  # A warp for each of eight spikes at a time.
 
@@ -51,10 +52,9 @@ def plan(
     if program is None:
         name = f"spiking::reservoir_run<{str(call.rate > 0).lower()}>"
         return cuda_source.source("reservoir"), name, call.workers, _RESERVOIR_BLOCK
-    if program.recurrent:
-        name, extent = cuda_source.recurrent_name(call, program, x.dtype), call.scan.inputs.extent
-        samples, warps = extent.groups * extent.width // call.size, max(2, -(-call.size // 32))
-        return cuda_source.source("recurrent", program), name, samples, (32, warps)
+    if program.schedule:
+        name, threads = cuda_source.resident_name(call, x.dtype), (32, THREADS // 32)
+        return cuda_source.source("resident", program), name, call.samples, threads
     extent, shape = call.inputs.extent, cuda_source.aligned(shape, call)
     name, threads = (
         cuda_source.kernel_name(call, program, x.dtype, shape),
@@ -64,6 +64,8 @@ def plan(
 
 
 def launch(call: Any, x: Tensor, program: Program | None = None) -> None:
+    if program and program.schedule:
+        call = resident.with_memory(call, x, program)
     packed = packing.pack(call)
     argument = np.frombuffer(packed, f"V{len(packed)}")  # CuPy passes one element by value.
     cuda = _cupy().cuda

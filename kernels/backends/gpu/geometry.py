@@ -17,11 +17,12 @@ _VECTOR = 16  # Triton loads vectors only where it knows sizes to be multiples o
 # Of a thread's 255 registers, those for the values that it holds. The rest are for arithmetic.
 _HELD_REGISTERS = 112
 _MOST_CHOICES = 3
-LARGEST_RECURRENT = 1024  # A block's threads.
-SMALL_RECURRENT = 256  # Up to so many threads, each may have all 255 registers.
+WIDEST_RESIDENT = 1024  # Values of one sample. Beyond it, a block is too little of the GPU.
 
 
 class Geometry(NamedTuple):
+    """The shape of a block of threads."""
+
     columns: int  # Threads of a block, along the neurons.
     lanes: int  # Neurons of a thread.
     segments: int  # Threads of a block, along time.
@@ -35,12 +36,15 @@ _ONE_EACH, _OVER_TIME = Geometry(64, 1, 1), Geometry(8, 1, 32)
 
 def checkpoint_interval(program: Program, extent: Extent, x: torch.Tensor) -> int:
     """A thread holds a whole interval in registers, so a larger step gets a shorter one."""
-    if program.recurrent:
-        return 1
     if _scans_over_time(program.traits, extent, x):
         return 4
     fitting = (n for n in (16, 8, 4, 2) if _held(program.traits, x, n, True) <= _HELD_REGISTERS)
     return next(fitting, 1)
+
+
+def new_output(like: torch.Tensor, *shape: int) -> torch.Tensor:
+    """An empty tensor. A GPU's allocator needs no advice."""
+    return like.new_empty(shape)
 
 
 def choices(
@@ -63,7 +67,7 @@ def choices(
 
 def choices_for(call: Any, x: torch.Tensor, program: Program | None) -> list[Geometry]:
     """Only a scan has several."""
-    if program is None or program.recurrent:
+    if program is None or program.schedule:
         return (
             choices(None, call.extent, x, 1, None)[:1] if hasattr(call, "extent") else [_ONE_EACH]
         )
@@ -81,7 +85,9 @@ def every_kind_of_extent(
 
 def _held(traits: Traits, x: torch.Tensor, interval: int, learning: bool | None) -> int:
     """Registers for one neuron."""
-    each_step = 1 if learning is None else 1 + traits.replays[learning] + traits.held[learning]
+    each_step = len(traits.inputs)
+    if learning is not None:
+        each_step = traits.outputs + each_step * traits.replays[learning] + traits.held[learning]
     throughout = 2 * traits.states + traits.coefficients + bool(learning) * sum(traits.learned)
     return (interval * each_step + throughout) * (2 if x.dtype == torch.float64 else 1)
 

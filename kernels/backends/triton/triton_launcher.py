@@ -11,15 +11,15 @@ import torch
 from torch import Tensor
 
 from spiking.kernels.backends import code_cache, packing
-from spiking.kernels.backends.gpu import geometry, tuning
+from spiking.kernels.backends.gpu import geometry, resident, tuning
 from spiking.kernels.codegen.calls import Coefficient, NormFold, NormSums, Sequence
 from spiking.kernels.codegen.programs import Program
+from spiking.kernels.codegen.resident_sources import THREADS
 
 OPERATIONS = ("lif", "soma", "iir", "norm_lif")
-checkpoint_interval = geometry.checkpoint_interval
+checkpoint_interval, new_output = geometry.checkpoint_interval, geometry.new_output
 
 _OLDEST = (3, 3)
-_WEIGHTS_AT_ONCE = 8  # That each thread of a recurrent scan loads.
 _CHANNELS, _CHANNEL_THREADS = 8, 256  # Of a block that sums over all neurons of its channels.
 _REGISTERS = 65536  # Of one NVIDIA multiprocessor.
 
@@ -38,6 +38,8 @@ def obstacle(device: torch.device) -> str | None:
 
 
 def launch(call: Any, x: Tensor, program: Program | None = None) -> None:
+    if program and program.schedule:
+        call = resident.with_memory(call, x, program)
     # Triton launches on the current device and its current stream. -1 leaves the device alone.
     device = torch.cuda.device(x.device.index if x.is_cuda else -1)
     with device, tuning.chosen("triton", call, x, program) as shape:
@@ -51,11 +53,17 @@ def plan(
     """The kernel, its grid and its arguments, which are named as the call's fields are."""
     import triton.language as tl
 
-    from spiking.kernels.backends.triton import triton_norm, triton_recurrent, triton_scan
+    from spiking.kernels.backends.triton import triton_norm, triton_scan
 
+    real = tl.float64 if x.dtype == torch.float64 else tl.float32
+    if program and program.schedule:
+        kernel = getattr(_module(program), f"resident_{'backward' if call.backward else 'forward'}")
+        given = {
+            name: _argument(getattr(call, name), x) for name in ("buffers", "matrices", "numbers")
+        }
+        return kernel, (call.samples,), given | {"steps": call.steps} | _compiler_options(THREADS)
     fields, constants = call._asdict(), {}
-    for nested in "scan", "inputs":
-        fields |= fields.pop(nested)._asdict() if nested in fields else {}
+    fields |= fields.pop("inputs")._asdict() if "inputs" in fields else {}
     extent = fields.pop("extent")
     neurons, learning = extent.groups * extent.width, fields.pop("learning", None)
     module: Any = triton_norm
@@ -66,17 +74,14 @@ def plan(
     blocks = shape.blocks(extent)
     if isinstance(call, NormFold | NormSums):
         block, threads, blocks = _CHANNELS, _CHANNEL_THREADS, -(-extent.width // _CHANNELS)
-    elif program and program.recurrent:
-        module, block = triton_recurrent, max(32, 1 << (call.size - 1).bit_length())
-        threads, blocks = min(2 * block, geometry.SMALL_RECURRENT), neurons // call.size
-        constants["ROWS"] = _WEIGHTS_AT_ONCE * threads // block
     elif program:
         constants |= {"OPTIONS": options, "INTERVAL": interval, "SEGMENTS": shape.segments}
+        constants["UNIFORM"] = sum(flag << n for n, flag in enumerate(program.traits.uniform))
         if learning is not None:
             constants["LINEAR_ADJOINT"] = _module(program).adjoint_fixed
     arguments = {name: _argument(value, x) for name, value in fields.items()} | constants
     arguments |= {"steps": extent.steps, "width": extent.width, "neurons": neurons, "BLOCK": block}
-    arguments["REAL"] = tl.float64 if x.dtype == torch.float64 else tl.float32
+    arguments["REAL"] = real
     kernel = getattr(module, packing.kernel_name(type(call)))
     return kernel, (blocks,), arguments | _compiler_options(threads)
 
@@ -91,7 +96,7 @@ def _functions(module: Any, learning: int | None) -> dict[str, Any]:
 
 @cache
 def _module(program: Program) -> Any:
-    if not program.graph:
+    if not program.step:
         return importlib.import_module(f"spiking.kernels.generated.{program.name}")
     source = program.triton.encode()  # Triton reads a function's source from its file.
     key = f"step_{code_cache.digest(source)}"

@@ -38,6 +38,21 @@ def tanh(x: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
+def atan(x: tl.tensor) -> tl.tensor:
+    """The angle is taken from the nearer axis and halved twice, so Taylor's series will do."""
+    steep = tl.abs(x) > 1
+    r = tl.where(steep, divide(fill(x, 1.0), tl.abs(x)), tl.abs(x))
+    for _ in tl.static_range(2):
+        r = divide(r, 1 + sqrt(1 + r * r))
+    TERMS: tl.constexpr = 5 if x.dtype == tl.float32 else 12
+    series = fill(x, 0.0)
+    for n in tl.static_range(TERMS - 1, -1, -1):
+        series = fill(x, 4 / (2 * n + 1)) - r * r * series
+    angle = tl.where(steep, fill(x, 1.5707963267948966) - r * series, r * series)
+    return tl.where(x < 0, -angle, angle)
+
+
+@triton.jit
 def pow(x: tl.tensor, exponent: tl.tensor) -> tl.tensor:
     whole = tl.floor(exponent) == exponent
     # Only 0 and infinity equal their own half, and they have every power whatever their sign.

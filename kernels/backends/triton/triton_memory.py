@@ -43,6 +43,41 @@ def load_steps(
 
 
 @triton.jit
+def load_all_steps(
+    sequences: tl.tuple,
+    place: tl.tuple,
+    first: tl.tensor,
+    left: tl.tensor,
+    zero: tl.tensor,
+    UNIFORM: tl.constexpr,
+    COUNT: tl.constexpr,
+) -> tl.tuple:
+    """For each of COUNT steps, the values of all sequences. One without data is not read.
+
+    UNIFORM has a bit for each sequence that is one number a step.
+    """
+    loaded = ()
+    for n in tl.static_range(len(sequences)):
+        if sequences[n][0] is None:
+            own = ()
+            for _ in tl.static_range(COUNT):
+                own = own + (zero,)
+        elif UNIFORM >> n & 1:
+            start = place[0], place[1] * 0, place[2] * 0, place[3]
+            own = load_steps(sequences[n], start, first, left, COUNT, zero.dtype)
+        else:
+            own = load_steps(sequences[n], place, first, left, COUNT, zero.dtype)
+        loaded = loaded + (own,)
+    steps = ()
+    for i in tl.static_range(COUNT):
+        values = ()
+        for n in tl.static_range(len(sequences)):
+            values = values + (loaded[n][i],)
+        steps = steps + (values,)
+    return steps
+
+
+@triton.jit
 def store_step(
     sequence: tl.tuple, place: tl.tuple, step: tl.tensor, live: tl.tensor, value: tl.tensor
 ) -> None:

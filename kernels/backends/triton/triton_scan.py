@@ -8,6 +8,7 @@ import triton
 import triton.language as tl
 
 from spiking.kernels.backends.triton.triton_memory import (
+    load_all_steps,
     load_steps,
     locate,
     read_all,
@@ -72,9 +73,9 @@ def _advance(
     state: tl.tuple, value: tl.tensor, fixed: tl.tuple, PASS: tl.constexpr, REVERSE: tl.constexpr
 ) -> tl.tuple:
     if REVERSE:
-        advanced = PASS(0, value, state, value, state, fixed[0], fixed[1])[1]
+        advanced = PASS(0, (value,), state, (value,), state, fixed[0], fixed[1])[1]
     else:
-        advanced = PASS(0, value, state, fixed[0], fixed[1])[1]
+        advanced = PASS(0, (value,), state, fixed[0], fixed[1])[1]
     return advanced
 
 
@@ -161,6 +162,7 @@ def scan_forward(
     STEP: tl.constexpr,
     DIGEST: tl.constexpr,
     OPTIONS: tl.constexpr,
+    UNIFORM: tl.constexpr,
     REAL: tl.constexpr,
     INTERVAL: tl.constexpr,
     SEGMENTS: tl.constexpr,
@@ -169,7 +171,9 @@ def scan_forward(
     STATES: tl.constexpr = len(initial)
     zero, place, piece = _begin((steps, width, neurons), REAL, INTERVAL, SEGMENTS, BLOCK)
     fixed = read_all(coefficients, place, zero), read_all(numbers, place, zero)
-    state = _enter(initial, x, traces, fixed, zero, place, piece, STEP, False, INTERVAL, SEGMENTS)
+    state = _enter(
+        initial, x[0], traces, fixed, zero, place, piece, STEP, False, INTERVAL, SEGMENTS
+    )
     done = tl.zeros((), tl.int64)
     while done < piece[3]:
         first = piece[1] + done
@@ -179,11 +183,12 @@ def scan_forward(
             for n in tl.static_range(STATES):
                 stored = checkpoints + ((first // INTERVAL - 1) * STATES + n) * neurons + place[0]
                 tl.store(stored, state[n], remaining(place, tl.minimum(first, left)) > 0)
-        inputs = load_steps(x, place, first, left, INTERVAL, REAL)
+        inputs = load_all_steps(x, place, first, left, zero, UNIFORM, INTERVAL)
         for i in tl.static_range(INTERVAL):
             made, advanced = STEP(OPTIONS, inputs[i], state, fixed[0], fixed[1])
             state = _where(there > i, advanced, state)
-            store_step(output, place, first + i, there > i, made)
+            for n in tl.static_range(len(output)):
+                store_step(output[n], place, first + i, there > i, made[n])
             for n in tl.static_range(STATES):
                 store_step(traces[n], place, first + i, there > i, state[n])
         done += INTERVAL
@@ -211,6 +216,7 @@ def scan_backward(
     LINEAR_ADJOINT: tl.constexpr,
     DIGEST: tl.constexpr,
     OPTIONS: tl.constexpr,
+    UNIFORM: tl.constexpr,
     REAL: tl.constexpr,
     INTERVAL: tl.constexpr,
     SEGMENTS: tl.constexpr,
@@ -221,7 +227,7 @@ def scan_backward(
     fixed = read_all(coefficients, place, zero), read_all(numbers, place, zero)
     grads = _enter(
         grad_final,
-        grad_output,
+        grad_output[0],
         grad_traces,
         fixed,
         zero,
@@ -238,10 +244,8 @@ def scan_backward(
         first = piece[1] + done
         left = piece[2] - first
         there = remaining(place, left)
-        upstream = load_steps(grad_output, place, first, left, INTERVAL, REAL)
-        inputs = upstream  # Without x, the adjoint reads neither this nor what the replay saves.
-        if x[0] is not None:
-            inputs = load_steps(x, place, first, left, INTERVAL, REAL)
+        upstream = load_all_steps(grad_output, place, first, left, zero, 0, INTERVAL)
+        inputs = load_all_steps(x, place, first, left, zero, UNIFORM, INTERVAL)
         state = read_all(initial, place, zero)
         if checkpoints is not None:
             later, loaded = remaining(place, tl.minimum(first, left)) > 0, ()
@@ -259,7 +263,8 @@ def scan_backward(
                 OPTIONS, inputs[i], saved[i], upstream[i], after, fixed[0], fixed[1]
             )
             grads, summed = _where(there > i, before, grads), ()
-            store_step(grad_x, place, first + i, there > i, grad)
+            for n in tl.static_range(len(grad_x)):
+                store_step(grad_x[n], place, first + i, there > i, grad[n])
             for n in tl.static_range(len(coefficients)):
                 total = totals[n]
                 if grad_coefficients[n] is not None:

@@ -1,4 +1,7 @@
 // The kernels for AVX-512.
+#include <memory>
+#include <vector>
+
 #include "base/entry.h"
 
 #if defined(__x86_64__)

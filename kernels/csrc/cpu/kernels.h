@@ -5,9 +5,11 @@
 #pragma once
 
 #include "base/entry.h"
+#include "connections/checksum.h"
 #include "connections/event_fire.h"
 #include "connections/sparse_product.h"
 #include "connections/winograd.h"
+#include "loops/resident.h"
 #include "loops/scan.h"
 #include "norm/norm_channels.h"
 #include "norm/norm_scan.h"
@@ -77,6 +79,7 @@ constexpr Kernel kTable[] = {
     scan<NormLifStep, ScanBackward>("norm_lif_backward"),
     in_full_precision<BuiltIn<LifStep>::Packed, ScanToBits<LifStep>>("lif_to_bits"),
     in_full_precision<BuiltIn<NormLifStep>::Packed, ScanToBits<NormLifStep>>("norm_lif_to_bits"),
+    in_full_precision<ResidentRunner, ResidentPass>("resident_pass"),
     in_every_dtype<NormScan, NormMoments>("norm_moments"),
     in_full_precision<NormChannels, NormFold>("norm_fold"),
     in_full_precision<NormChannels, NormSums>("norm_sums"),
@@ -88,6 +91,7 @@ constexpr Kernel kTable[] = {
     in_full_precision<SparseProducts, SparseProduct>("sparse_product"),
     in_full_precision<Winograd, WinogradGradient>("winograd_gradient"),
     in_full_precision<Attention, ScalarAttention>("scalar_attention"),
+    in_one_dtype<ChecksumRunner, Checksum>("checksum"),
     in_one_dtype<RateNetworkRunner, RateNetwork>("rate_network"),
     in_one_dtype<ReservoirRunner, ReservoirRun>("reservoir_run"),
     in_full_precision<Encoders, StepForward>("step_forward"),

@@ -18,6 +18,7 @@ struct ScanThread {
   using Values = Pack<Stored, Count>;
   using Reals = Pack<Real, Count>;
   static constexpr int kStates = Step::kStates, kCoefficients = Step::kCoefficients;
+  static constexpr int kInputs = Step::kInputs, kOutputs = Step::kOutputs;
   static_assert(Segments == 1 || Count == 1, "a scan over time is for narrow input");
 
   Lanes<Real, Count> lanes;
@@ -65,6 +66,27 @@ struct ScanThread {
     }
   }
 
+  SPIKING_INLINE void load_inputs(const Sequence* from, Index first,
+                                  Values (&to)[kInputs][Interval]) const {
+    SPIKING_UNROLLED(n, kInputs) {
+      if (!Step::uniform(n)) {
+        load(from[n], first, to[n]);
+        continue;
+      }
+      SPIKING_UNROLLED(i, Interval) {
+        const Stored* data = static_cast<const Stored*>(from[n].data);
+        const Stored value = i < stop - first ? data[(first + i) * from[n].step_stride] : Stored{};
+        SPIKING_UNROLLED(k, Count) to[n][i].lane[k] = value;
+      }
+    }
+  }
+
+  // One neuron's value in each of several loaded sequences.
+  template <int N>
+  static SPIKING_INLINE void pick(const Values (&from)[N][Interval], int i, int k, Real (&to)[N]) {
+    SPIKING_UNROLLED(n, N) to[n] = widen(from[n][i].lane[k]);
+  }
+
   SPIKING_INLINE Index last_interval() const {
     return start + (stop - start + Interval - 1) / Interval * Interval - Interval;
   }
@@ -79,11 +101,12 @@ struct ScanThread {
 
   template <bool Reverse>
   SPIKING_INLINE void advance(Real* state, Real value) const {
+    Real unused[kInputs + kOutputs];
     if constexpr (Reverse) {
-      Step::Fixed::template adjoint<Real>(0, 0, nullptr, value, state, coefficient[0], number,
-                                          nullptr);
+      Step::Fixed::template adjoint<Real>(0, nullptr, nullptr, &value, state, coefficient[0],
+                                          number, nullptr, unused);
     } else {
-      Step::step(0, value, state, coefficient[0], number);
+      Step::step(0, &value, state, coefficient[0], number, unused);
     }
   }
 
@@ -145,27 +168,29 @@ template <class Step, class Stored, int Count, int Columns, int Segments, int In
 __global__ void __launch_bounds__(Columns* Segments, 1) scan_forward(const ScanForward<Step> call) {
   using Thread = ScanThread<Step, Stored, Count, Columns, Segments, Interval>;
   using Real = typename Thread::Real;
-  constexpr int kStates = Step::kStates;
+  constexpr int kStates = Step::kStates, kInputs = Step::kInputs, kOutputs = Step::kOutputs;
+  constexpr int kWritten = kOutputs * Step::kHasOutput;
   const Thread thread(call.inputs);
   const auto& lanes = thread.lanes;
   Real state[Count][kStates] = {};
-  thread.template enter<false>(call.x, call.inputs.initial, nullptr, state);
+  thread.template enter<false>(call.x[0], call.inputs.initial, nullptr, state);
 
   for (Index next = thread.start; next < thread.stop; next += Interval) {
     const Index first = opaque(next), row = (first / Interval - 1) * kStates;
     SPIKING_UNROLLED(n, kStates) {
       if (first) lanes.write(call.checkpoints, Thread::column(state, n), row + n);
     }
-    typename Thread::Values x[Interval], output;
-    thread.load(call.x, first, x);
+    typename Thread::Values x[kInputs][Interval], outputs[kOutputs];
+    thread.load_inputs(call.x, first, x);
     SPIKING_UNROLLED(i, Interval) {
       if (i >= thread.stop - first) break;
       SPIKING_UNROLLED(k, Count) {
-        const Real input = widen(x[i].lane[k]);
-        narrow(Step::step(Options, input, state[k], thread.coefficient[k], thread.number),
-               output.lane[k]);
+        Real input[kInputs], output[kOutputs];
+        Thread::pick(x, i, k, input);
+        Step::step(Options, input, state[k], thread.coefficient[k], thread.number, output);
+        SPIKING_UNROLLED(n, kWritten) narrow(output[n], outputs[n].lane[k]);
       }
-      lanes.template at<Stored>(call.output, first + i) = output;
+      SPIKING_UNROLLED(n, kWritten) lanes.template at<Stored>(call.output[n], first + i) = outputs[n];
       SPIKING_UNROLLED(n, kStates) {
         if (!call.traces[n].data) continue;
         lanes.template at<Real>(call.traces[n], first + i) = Thread::column(state, n);
@@ -182,17 +207,18 @@ __global__ void __launch_bounds__(Columns* Segments, 1)
     scan_backward(const ScanBackward<Step> call) {
   using Thread = ScanThread<Step, Stored, Count, Columns, Segments, Interval>;
   using Real = typename Thread::Real;
-  constexpr int kStates = Step::kStates;
+  constexpr int kStates = Step::kStates, kInputs = Step::kInputs, kOutputs = Step::kOutputs;
+  constexpr int kWritten = kOutputs * Step::kHasOutput;
   const Thread thread(call.inputs);
   const auto& lanes = thread.lanes;
   Real grad[Count][kStates] = {}, total[Count][Step::kCoefficients] = {};
-  thread.template enter<true>(call.grad_output, call.grad_final, call.grad_traces, grad);
+  thread.template enter<true>(call.grad_output[0], call.grad_final, call.grad_traces, grad);
 
   for (Index next = thread.last_interval(); next >= thread.start; next -= Interval) {
     const Index first = opaque(next), left = thread.stop - first;
-    typename Thread::Values x[Interval] = {}, grad_output[Interval], grad_x;
-    if constexpr (Pass::kReplays) thread.load(call.x, first, x);
-    thread.load(call.grad_output, first, grad_output);
+    typename Thread::Values x[kInputs][Interval] = {}, from[kOutputs][Interval] = {}, to[kInputs];
+    if constexpr (Pass::kReplays) thread.load_inputs(call.x, first, x);
+    SPIKING_UNROLLED(n, kWritten) thread.load(call.grad_output[n], first, from[n]);
 
     Real saved[Interval][Count][Pass::kSaved ? Pass::kSaved : 1];
     if constexpr (Pass::kSaved > 0) {
@@ -205,8 +231,9 @@ __global__ void __launch_bounds__(Columns* Segments, 1)
       }
       SPIKING_UNROLLED(i, Interval) {
         SPIKING_UNROLLED(k, Count) {
-          Pass::replay(Options, widen(x[i].lane[k]), state[k], thread.coefficient[k], thread.number,
-                       saved[i][k]);
+          Real input[kInputs];
+          Thread::pick(x, i, k, input);
+          Pass::replay(Options, input, state[k], thread.coefficient[k], thread.number, saved[i][k]);
         }
       }
     }
@@ -216,12 +243,18 @@ __global__ void __launch_bounds__(Columns* Segments, 1)
       if (i >= left) continue;
       thread.add_traces(call.grad_traces, first + i, grad);
       SPIKING_UNROLLED(k, Count) {
-        narrow(
-            Pass::adjoint(Options, widen(x[i].lane[k]), saved[i][k], widen(grad_output[i].lane[k]),
-                          grad[k], thread.coefficient[k], thread.number, total[k]),
-            grad_x.lane[k]);
+        Real input[kInputs], grad_output[kOutputs], grad_x[kInputs];
+        Thread::pick(x, i, k, input);
+        Thread::pick(from, i, k, grad_output);
+        Pass::adjoint(Options, input, saved[i][k], grad_output, grad[k], thread.coefficient[k],
+                      thread.number, total[k], grad_x);
+        SPIKING_UNROLLED(n, kInputs) {
+          if (Step::has_gradient(n)) narrow(grad_x[n], to[n].lane[k]);
+        }
       }
-      lanes.template at<Stored>(call.grad_x, first + i) = grad_x;
+      SPIKING_UNROLLED(n, kInputs) {
+        if (Step::has_gradient(n)) lanes.template at<Stored>(call.grad_x[n], first + i) = to[n];
+      }
     }
   }
   if constexpr (Segments > 1 && Pass::kReplays) thread.gather(total[0]);

@@ -75,7 +75,9 @@ def trace(model: nn.Module, example: Tensor) -> list[Call]:
         calls.append(Call(source := names[layer], layer, kind, *shapes))
         return (noise(y),) if isinstance(output, tuple) else noise(y)
 
-    for layer in filter(kind_of, names):
+    neurons = [each for each in names if isinstance(each, Neuron)]
+    parts = {part for each in neurons for part in each.modules() if not isinstance(part, Neuron)}
+    for layer in filter(kind_of, names.keys() - parts):
         layer.register_forward_hook(see)
     check(model(noise(example)), "the output")
     if not calls:

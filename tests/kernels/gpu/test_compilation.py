@@ -13,7 +13,7 @@ from gpu_cases import CASES, assert_agrees, captured_calls
 
 from spiking.kernels.backends import packing
 from spiking.kernels.backends.cupy import cuda_source, cupy_launcher
-from spiking.kernels.backends.gpu import geometry
+from spiking.kernels.backends.gpu import geometry, resident
 
 NVIDIA = ["sm_75", "sm_80", "sm_90", "sm_120"]
 TRITON_ONLY = "normalised lif", "chain"
@@ -22,10 +22,10 @@ DTYPES = ["float32", "float16", "bfloat16", "float64"]
 # Triton takes seconds for each kernel, so unless --thorough the targets share the cases out.
 TRITON_CASES = {
     "sm_75": ["learned lif:float16", "recurrent:float32", "hodgkin-huxley:float32"],
-    "sm_80": ["chain:float32", "adaptive:bfloat16"],
+    "sm_80": ["chain:float32", "adaptive:bfloat16", "winners:float32"],
     "sm_90": ["long learned iir:float32", "lif of odd width:float32", "narrow lif:float64"],
     "sm_120": ["every function:float32", "narrow if:float16", "large recurrent:float32"],
-    "gfx942": ["normalised lif:float16", "lif with every option:float32"],
+    "gfx942": ["normalised lif:float16", "lif with every option:float32", "two inputs:float32"],
 }
 
 
@@ -90,6 +90,7 @@ def test_nvrtc(target, pytestconfig):
         itertools.product(names, DTYPES) if pytestconfig.getoption("--thorough") else cases
     ):
         for call, x, program in captured_calls(CASES[name], getattr(torch, dtype)):
+            call = resident.with_memory(call, x, program) if program.schedule else call
             shape = geometry.choices_for(call, x, program)[0]
             source, kernel, *_ = cupy_launcher.plan(call, x, program, shape)
             code = compile_kernel(source, cuda_source.OPTIONS, kernel, target)

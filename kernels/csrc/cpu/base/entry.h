@@ -25,6 +25,7 @@
 #include "../../../generated/calls.h"
 #include "../../reservoir_calls.h"
 #include "../connections/connection_calls.h"
+#include "../loops/resident_calls.h"
 #include "../special/attention_calls.h"
 #include "../special/encoder_calls.h"
 

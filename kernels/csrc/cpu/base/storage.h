@@ -124,6 +124,34 @@ __attribute__((noinline)) void store(Stored* to, typename Format<Stored>::Vector
   std::memcpy(to, &packed, lanes.count * sizeof(Stored));
 }
 
+#if SPIKING_VECTOR_BYTES == 64
+SPIKING_INLINE Floats load(const float* from, FirstLanes lanes) {
+  return _mm512_maskz_loadu_ps((1u << lanes.count) - 1, from);
+}
+SPIKING_INLINE void store(float* to, Floats values, FirstLanes lanes) {
+  _mm512_mask_storeu_ps(to, (1u << lanes.count) - 1, values);
+}
+#elif SPIKING_VECTOR_BYTES == 32
+SPIKING_INLINE __m256i mask_of(FirstLanes lanes) {
+  return (__m256i)(Int32s{0, 1, 2, 3, 4, 5, 6, 7} < static_cast<std::int32_t>(lanes.count));
+}
+SPIKING_INLINE Floats load(const float* from, FirstLanes lanes) {
+  return _mm256_maskload_ps(from, mask_of(lanes));
+}
+SPIKING_INLINE void store(float* to, Floats values, FirstLanes lanes) {
+  _mm256_maskstore_ps(to, mask_of(lanes), values);
+}
+#endif
+
+// One stored number in every lane.
+template <class Stored>
+SPIKING_INLINE auto broadcast(const Stored* from) {
+  typename Format<Stored>::Packed packed{};
+  std::decay_t<decltype(packed[0])> bits;
+  std::memcpy(&bits, from, sizeof bits);
+  return Format<Stored>::widen(std::is_floating_point_v<Stored> ? bits - packed : bits + packed);
+}
+
 // For any `count`, also below 1 or beyond the vector.
 template <class Real>
 SPIKING_INLINE auto load_up_to(const Real* from, Index count) {

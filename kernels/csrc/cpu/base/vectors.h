@@ -4,7 +4,7 @@
 #include "entry.h"
 
 #define SPIKING_LAMBDA __attribute__((always_inline))
-#define SPIKING_UNROLL _Pragma("GCC unroll 16")
+#define SPIKING_UNROLL _Pragma("GCC unroll 64")
 
 namespace spiking {
 namespace {

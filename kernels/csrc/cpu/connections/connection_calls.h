@@ -14,6 +14,13 @@ struct PackSpikes {
 };
 
 // A convolution along one axis. A linear layer is a 1x1 convolution of 1x1 images.
+// Of `words` 32-bit words. Any change to them is all but sure to change it.
+struct Checksum {
+  const void* data;
+  Index words;
+  Index* found;
+};
+
 struct Axis {
   Index inputs, outputs, taps, stride, padding, dilation;
 };

@@ -38,8 +38,8 @@ struct FiringEvents {
                              Index count) {
       std::uint64_t words[divide_up(Row::kColumns, 64)] = {};
       SPIKING_UNROLL for (int i = 0; i < kVectors; ++i) {
-        const V spikes =
-            Step::step(options, currents.vectors[i], states[i], coefficients[i], numbers.of);
+        V spikes;
+        Step::step(options, currents.vectors + i, states[i], coefficients[i], numbers.of, &spikes);
         words[i * Row::kLanes / 64] |= lanes_equal(spikes, Real(1)) << i * Row::kLanes % 64;
       }
       for (Index at = 0; at < Row::kColumns && at < count; at += 64) {

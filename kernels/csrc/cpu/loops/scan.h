@@ -14,6 +14,7 @@ struct Scan {
   using Forward = ScanForward<Step>;
   using Backward = ScanBackward<Step>;
   static constexpr int kStates = Step::kStates, kCoefficients = Step::kCoefficients;
+  static constexpr int kInputs = Step::kInputs, kOutputs = Step::kOutputs;
   static constexpr int kInterval = 16;  // As kernels/backends/cpu plans.
   // A larger step gets a narrower tile, so that its values still fit in the first cache.
   static constexpr int kArrays = kStates + kCoefficients;
@@ -44,10 +45,42 @@ struct Scan {
     return static_cast<Real*>(all) + row * extent.groups * extent.width;
   }
 
-  // Where a step's output goes: here, straight to its place.
+  // One step of each of several sequences.
+  template <int Count>
+  struct Rows {
+    Stored* of[Count];
+
+    SPIKING_INLINE Rows(const Tile<Real>& tile, const Sequence* from, Index t) {
+      SPIKING_UNROLL for (int n = 0; n < Count; ++n) of[n] = tile.template row<Stored>(from[n], t);
+    }
+  };
+
+  struct Inputs : Rows<kInputs> {
+    SPIKING_INLINE Inputs(const Tile<Real>& tile, const Sequence* from, Index t)
+        : Rows<kInputs>(tile, from, t) {
+      SPIKING_UNROLL for (int n = 0; n < kInputs; ++n) {
+        if (Step::uniform(n)) this->of[n] = static_cast<Stored*>(from[n].data) + t * from[n].step_stride;
+      }
+    }
+
+    template <class Lanes>
+    SPIKING_INLINE void load_all(V* to, Index at, Lanes lanes) const {
+      SPIKING_UNROLL for (int n = 0; n < kInputs; ++n) {
+        to[n] = Step::uniform(n) ? broadcast(this->of[n]) : load(this->of[n] + at, lanes);
+      }
+    }
+
+    SPIKING_INLINE void prefetch_all(Index at) const {
+      SPIKING_UNROLL for (int n = 0; n < kInputs; ++n) {
+        if (!Step::uniform(n)) prefetch(this->of[n] + at);
+      }
+    }
+  };
+
+  // Where a step's outputs go: here, straight to their places.
   struct InPlace {
-    SPIKING_INLINE Stored* row(const Forward& call, const Tile<Real>& tile, Index t) {
-      return tile.template row<Stored>(call.output, t);
+    SPIKING_INLINE Rows<kOutputs> rows(const Forward& call, const Tile<Real>& tile, Index t) {
+      return {tile, call.output, t};
     }
     SPIKING_INLINE void finish(const Forward&, const Tile<Real>&, Index) {}
   };
@@ -68,16 +101,17 @@ struct Scan {
         tile.write(checkpoint(call.checkpoints, in.extent, t, n), &states.of[0][n], kStates);
       }
       const Index next = smaller(t + 1, steps - 1);
-      const Stored* x = tile.template row<Stored>(call.x, t);
-      const Stored* next_x = tile.template row<Stored>(call.x, next);
-      Stored* output = outputs.row(call, tile, t);
-      const Stored* next_output = outputs.row(call, tile, next);
+      const Inputs x(tile, call.x, t), next_x(tile, call.x, next);
+      const Rows<kOutputs> to = outputs.rows(call, tile, t), next_to = outputs.rows(call, tile, next);
       tile.each([&](Index i, Index at, auto lanes) SPIKING_LAMBDA {
-        prefetch(next_x + at);
-        prefetch(next_output + at);
-        const V input = load(x + at, lanes);
-        store(output + at, Step::step(options, input, states.of[i], coefficients.of[i], numbers.of),
-              lanes);
+        V input[kInputs], output[kOutputs];
+        next_x.prefetch_all(at);
+        x.load_all(input, at, lanes);
+        Step::step(options, input, states.of[i], coefficients.of[i], numbers.of, output);
+        SPIKING_UNROLL for (int n = 0; n < kOutputs * Step::kHasOutput; ++n) {
+          prefetch(next_to.of[n] + at);
+          store(to.of[n] + at, output[n], lanes);
+        }
       });
       outputs.finish(call, tile, t);
       for (int n = 0; n < kStates; ++n) {
@@ -107,11 +141,12 @@ struct Scan {
     states.read(tile, start);
 
     for (Index t = first; t <= last; ++t) {
-      const Stored* x = tile.template row<Stored>(call.x, t);
-      const Stored* next_x = tile.template row<Stored>(call.x, smaller(t + 1, last));
+      const Inputs x(tile, call.x, t), next_x(tile, call.x, smaller(t + 1, last));
       tile.each([&](Index i, Index at, auto lanes) SPIKING_LAMBDA {
-        prefetch(next_x + at);
-        Pass::replay(options, load(x + at, lanes), states.of[i], coefficients.of[i], numbers.of,
+        V input[kInputs];
+        next_x.prefetch_all(at);
+        x.load_all(input, at, lanes);
+        Pass::replay(options, input, states.of[i], coefficients.of[i], numbers.of,
                      saved[t - first].of[i]);
       });
     }
@@ -120,10 +155,10 @@ struct Scan {
   // A replay waits for memory and the adjoint does not, so the adjoint fetches the next replay's
   // input: the interval before this one, or else the last interval of the tile that follows.
   static const Stored* row_of_next_replay(const Backward& call, const Tile<Real>& tile, Index t) {
-    if (t >= kInterval) return tile.template row<Stored>(call.x, t - kInterval);
+    if (t >= kInterval) return tile.template row<Stored>(call.x[0], t - kInterval);
     const Index last = call.inputs.extent.steps - 1;
     const Index step = smaller(last - last % kInterval + t, last);
-    return tile.template row<Stored>(call.x, step) + tile.width;
+    return tile.template row<Stored>(call.x[0], step) + tile.width;
   }
 
   template <class Pass, Index Options>
@@ -152,21 +187,27 @@ struct Scan {
         }
       }
       const Index next = t > 0 ? t - 1 : 0, slot = Pass::kSaved ? t % kInterval : 0;
-      const Stored* x = tile.template row<Stored>(call.x, t);
+      const Inputs x(tile, call.x, t);
       const Stored* later_x = Pass::kReplays ? row_of_next_replay(call, tile, t) : nullptr;
-      const Stored* grad_output = tile.template row<Stored>(call.grad_output, t);
-      const Stored* next_grad_output = tile.template row<Stored>(call.grad_output, next);
-      Stored* grad_x = tile.template row<Stored>(call.grad_x, t);
-      const Stored* next_grad_x = tile.template row<Stored>(call.grad_x, next);
+      const Rows<kOutputs> from(tile, call.grad_output, t), next_from(tile, call.grad_output, next);
+      const Rows<kInputs> to(tile, call.grad_x, t), next_to(tile, call.grad_x, next);
       tile.each([&](Index i, Index at, auto lanes) SPIKING_LAMBDA {
-        prefetch(next_grad_output + at);
-        prefetch(next_grad_x + at);
-        if constexpr (Pass::kReplays) prefetch_for_later(later_x + at);
-        const V input = Pass::kReplays ? load(x + at, lanes) : V{};
-        const V grad =
-            Pass::adjoint(options, input, saved[slot].of[i], load(grad_output + at, lanes),
-                          grads.of[i], coefficients.of[i], numbers.of, totals.of[i]);
-        store(grad_x + at, grad, lanes);
+        V input[kInputs] = {}, grad_output[kOutputs], grad_x[kInputs];
+        SPIKING_UNROLL for (int n = 0; n < kOutputs * Step::kHasOutput; ++n) {
+          prefetch(next_from.of[n] + at);
+          grad_output[n] = load(from.of[n] + at, lanes);
+        }
+        if constexpr (Pass::kReplays) {
+          prefetch_for_later(later_x + at);
+          x.load_all(input, at, lanes);
+        }
+        Pass::adjoint(options, input, saved[slot].of[i], grad_output, grads.of[i],
+                      coefficients.of[i], numbers.of, totals.of[i], grad_x);
+        SPIKING_UNROLL for (int n = 0; n < kInputs; ++n) {
+          if (!Step::has_gradient(n)) continue;
+          prefetch(next_to.of[n] + at);
+          store(to.of[n] + at, grad_x[n], lanes);
+        }
       });
     }
     grads.write(tile, call.grad_initial);
@@ -182,7 +223,7 @@ struct Scan {
 
   static void run(const Forward& call, int threads) {
     const Extent& extent = call.inputs.extent;
-    prefer_huge_pages<Stored>(call.output, extent);
+    for (const Sequence& output : call.output) prefer_huge_pages<Stored>(output, extent);
     for (const Sequence& trace : call.traces) prefer_huge_pages<Real>(trace, extent);
     const auto scan = call.inputs.options == kQuick ? forward<kQuick> : forward<kOther>;
     for_each_tile<Real>(call, extent, threads, scan, kVectors);
@@ -196,7 +237,7 @@ struct Scan {
   static void run(const Backward& call, int threads) {
     const auto scan = call.learning ? backward_for<typename Step::Learning>(call.inputs.options)
                                     : backward_for<typename Step::Fixed>(call.inputs.options);
-    prefer_huge_pages<Stored>(call.grad_x, call.inputs.extent);
+    for (const Sequence& grad : call.grad_x) prefer_huge_pages<Stored>(grad, call.inputs.extent);
     for_each_tile<Real>(call, call.inputs.extent, threads, scan, kVectors);
   }
 

@@ -18,10 +18,14 @@ struct PackedScan {
   struct Bits {
     alignas(kCacheLine) Real spikes[Plain::kVectors * kLanes] = {};
 
-    SPIKING_INLINE Real* row(const ScanForward<Step>&, const Tile<Real>&, Index) { return spikes; }
+    SPIKING_INLINE auto rows(const ScanForward<Step>& call, const Tile<Real>& tile, Index t) {
+      typename Plain::template Rows<1> rows(tile, call.output, t);
+      rows.of[0] = spikes;
+      return rows;
+    }
 
     SPIKING_INLINE void finish(const ScanForward<Step>& call, const Tile<Real>& tile, Index t) {
-      const Sequence& to = call.output;
+      const Sequence& to = call.output[0];
       const Index first = tile.group * to.group_stride + t * to.step_stride + tile.column;
       for (Index done = 0; done < tile.width; done += kWord) {
         std::uint64_t word = 0;
@@ -40,7 +44,7 @@ struct PackedScan {
                             : Plain::template forward<kAnyOptions, Bits>;
     for_each_tile<Real>(call.scan, extent, threads, scan, Plain::kVectors);
     *static_cast<Index*>(call.ones) =
-        count_ones(call.scan.output.data, extent.groups * extent.steps * extent.width);
+        count_ones(call.scan.output[0].data, extent.groups * extent.steps * extent.width);
   }
 };
 

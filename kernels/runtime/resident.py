@@ -1,0 +1,194 @@
+"""The resident schedule: a step whose neurons depend on each other, on `[steps, samples, width]`."""
+
+from collections import abc
+from itertools import accumulate
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from spiking.kernels.backends.launchers import LAUNCHERS
+from spiking.kernels.codegen import programs
+from spiking.kernels.codegen.calls import Sequence
+from spiking.kernels.codegen.resident_sources import Resident
+from spiking.kernels.connections import products
+from spiking.kernels.ir import evaluate
+from spiking.kernels.ir.stages import CHECKPOINT, INTERVAL, Buffer
+from spiking.kernels.runtime.plan import Plan, Scan, Tensors
+from spiking.kernels.tensors.shapes import sum_to_shape
+
+
+class ResidentPlan(Plan):
+    """A state or a coefficient is `[samples, width]`, or broadcasts to that. A weight is a matrix.
+
+    All tensors are float32, or all float64. What the backward pass needs is one flat tensor.
+    """
+
+    transposes = tells_of_spikes = False
+
+    def __init__(self, scan: Scan, x: Tensor, order: abc.Sequence[int] | None = None) -> None:
+        self.scan, self.launcher = scan, LAUNCHERS[scan.backend]
+        self.program = program = programs.find(scan.step)
+        assert program.step
+        assert program.schedule
+        self._step, self._schedule, self.traits = program.step, program.schedule, program.traits
+        self._steps, self._samples, self._like = *x.shape[:2], x.new_empty(0)
+        # The results keep the batch first in memory if the input has it so.
+        self.order = order or ((1, 0, 2) if 0 < x.stride(0) < x.stride(1) else (0, 1, 2))
+        self._fixed = self.traits.states + self.traits.coefficients
+        self.output_count = self.traits.outputs + self.traits.states * scan.keeps_state
+        self._weights = self._fixed + len(self.traits.inputs) - 1  # Where those operands start.
+        learned = {use.weight for use in self._step.weight_uses}
+        self.differentiable = (True,) * self.traits.states + self.traits.learned
+        self.differentiable += self.traits.inputs[1:]
+        self.differentiable += tuple(n in learned for n in range(self._step.weights))
+        self.absorbed = tuple(n and n + self._fixed for n in self._schedule.absorbed)
+        sizes = [self._rows(each) * self._samples * each.width for each in self._schedule.kept]
+        self._starts = list(accumulate(sizes, initial=0))
+        self.checkpoints = self._starts[-1]
+        self._buffers = self._schedule.forward.buffers, self._schedule.backward.buffers
+        self._matrices = [each.matrices(self._step) for each in self._schedule[:2]]  # type: ignore[attr-defined]
+
+    def replays(self, wanted: abc.Sequence[bool]) -> bool:
+        return True
+
+    def new_checkpoints(self, extra: int = 0) -> Tensor:
+        return self._new(self.checkpoints + extra)
+
+    def new_outputs(self) -> list[Tensor]:
+        nodes, updates = self._step.nodes, self._step.updates * self.scan.keeps_state
+        outputs = [self._new_sequence(nodes[n].width) for n in self._step.outputs]
+        return outputs + [self._new(self._samples, nodes[n].width) for n in updates]
+
+    def launch_forward(self, x: Tensor, operands: Any, checkpoints: Tensor | None) -> list[Tensor]:
+        outputs, count = self.new_outputs(), self.traits.outputs
+        widths = [self._step.nodes[n].width for n in self._step.updates]
+        states = outputs[count:] or [self._new(self._samples, width) for width in widths]
+        for state, first, value in zip(states, operands, self.scan.values, strict=False):
+            state.fill_(value) if first is None else state.copy_(first)
+        tensors = {"output": outputs, "state": states} | self._inputs(x, operands)
+        self._launch(0, tensors, self._kept(checkpoints), operands)
+        return outputs
+
+    def backward(
+        self, x: Any, operands: Any, checkpoints: Any, grads: Tensors, wanted: abc.Sequence[bool]
+    ) -> list[Any]:
+        step, count, states = self._step, self.traits.outputs, self.traits.states
+        zero = self._like.new_zeros(())
+        upstream = [zero if each is None else each for each in grads[:count]]
+        grad_x = self._new_input_gradients()
+        totals = [self._new_total(n) for n in (*step.state_gradients, *step.learned)]
+        for total, grad in zip(totals, grads[count:], strict=False):
+            if grad is not None:
+                total.copy_(grad)
+        own = self._kept(checkpoints.contiguous())
+        own |= {b: self._new_sequence(b.width) for b in self._buffers[1] if b.role in _FACTORS}
+        tensors = {"grad_output": upstream, "grad_x": grad_x, "grad_state": totals}
+        tensors |= {"total": totals[states:]} | self._inputs(x, operands)
+        self._launch(1, tensors, own, operands)
+
+        weights: list[Any] = [None] * step.weights
+        for use, place in zip(step.weight_uses, self._schedule.gradients, strict=True):
+            if wanted[self._weights + use.weight]:
+                source = own[Buffer("source", use.source, step.nodes[use.source].width)]
+                gradient = grad_x[place.number] if place.role == "grad_x" else own[place]
+                factors = [each.permute(self.order) for each in (source, gradient)]
+                like = operands[self._weights + use.weight]
+                share = products.matrix_gradient(*factors, like, self.scan.backend)
+                before = weights[use.weight]
+                weights[use.weight] = share if before is None else before.add_(share)
+        pairs = zip(totals, operands, wanted, strict=False)
+        fixed = [sum_to_shape(total, t.shape) if flag else None for total, t, flag in pairs]
+        return [grad_x[0], *fixed, *grad_x[1:], *weights]
+
+    def new_gradients(self, operands: Any, wanted: abc.Sequence[bool]) -> list[Any]:
+        weights = zip(operands[self._weights :], wanted[self._weights :], strict=True)
+        own = [products.new_like_matrix(each) if flag else None for each, flag in weights]
+        return [*super().new_gradients(operands, wanted), *own]
+
+    def recovered(self, given: Any, checkpoints: Tensor) -> dict[int, Tensor]:
+        """The absorbed inputs, up to rounding: each sum, less its other terms."""
+        step, kept, x, operands = self._step, self._kept(checkpoints), given[0], given[1:]
+        sums = self._schedule.absorbed
+        inputs: dict[str, Any] = self._inputs(x, operands) | {"weight": operands[self._weights :]}
+        inputs["number"] = self._like.new_tensor(self.scan.numbers)
+        states = [self._filled(operands, n) for n in range(self.traits.states)]
+        sequences, rests = inputs["x"], []
+        for t in range(self._steps):
+            now = [
+                each[t] for each in sequences
+            ]  # An absorbed one's anchor stands there, and is 0.
+            inputs |= {"x": now, "state": states}
+            rests.append(evaluate.values(step, list(sums.values()), inputs))
+            known = {each.number: own[t] for each, own in kept.items() if each.role == "kept"}
+            states = evaluate.values(step, step.updates, inputs, known)
+        totals = [kept[Buffer("kept", n, step.nodes[n].width)] for n in sums.values()]
+        found = zip(self.absorbed, totals, zip(*rests, strict=True), strict=True)
+        return {index: total - torch.stack(rest) for index, total, rest in found}
+
+    def _launch(
+        self, backward: int, by_role: dict[str, Any], own: dict[Buffer, Tensor], operands: Any
+    ) -> None:
+        buffers = []
+        for each in self._buffers[backward]:
+            tensor = by_role[each.role][each.number] if each.role in by_role else own.get(each)
+            buffers.append(Sequence() if tensor is None else self._rows_of(tensor, each.width))
+        weights = operands[self._weights :]
+        matrices = [
+            weights[n] if op == "product" else weights[n].T for op, n in self._matrices[backward]
+        ]
+        fields = tuple(buffers), tuple(matrices), self.scan.numbers
+        call = Resident(self._steps, self._samples, backward, *fields)
+        self.launcher.launch(call, self._like, self.program)
+
+    @staticmethod
+    def _rows_of(tensor: Tensor, width: int) -> Sequence:
+        """An axis that is only repeated stays so, unless it is the last."""
+        tensor = tensor[(None,) * (3 - tensor.dim())] if tensor.dim() < 3 else tensor
+        if width > 1 and (tensor.shape[2] == 1 or tensor.stride(2) != 1):
+            once = tuple(slice(None if stride else 1) for stride in tensor.stride()[:2])
+            tensor = tensor[once].expand(-1, -1, width).contiguous()
+        steps, samples, _ = tensor.shape
+        return Sequence(tensor, tensor.stride(1) * (samples > 1), tensor.stride(0) * (steps > 1))
+
+    def _inputs(self, x: Tensor | None, operands: Any) -> dict[str, Any]:
+        coefficients = [self._filled(operands, n) for n in range(self.traits.states, self._fixed)]
+        return {"x": [x, *operands[self._fixed : self._weights]], "coefficient": coefficients}
+
+    def _filled(self, operands: Any, index: int) -> Tensor:
+        tensor: Tensor | None = operands[index]
+        return self._like.new_full((), self.scan.values[index]) if tensor is None else tensor
+
+    def _kept(self, checkpoints: Tensor | None) -> dict[Buffer, Tensor]:
+        if checkpoints is None:
+            return {}
+        spans = zip(self._schedule.kept, self._starts, self._starts[1:], strict=False)
+        return {
+            each: checkpoints[start:stop].view(self._rows(each), self._samples, each.width)
+            for each, start, stop in spans
+        }
+
+    def _rows(self, buffer: Buffer) -> int:
+        return (self._steps - 1) // INTERVAL + 1 if buffer.rows == CHECKPOINT else self._steps
+
+    def _new(self, *shape: int) -> Tensor:
+        return self.launcher.new_output(self._like, *shape)
+
+    def _new_sequence(self, width: int) -> Tensor:
+        steps, samples = self._steps, self._samples
+        if self.order[0] == 0:
+            return self._new(steps, samples, width)
+        # Detached, since autograd forbids changing a function's output in place if that is a view.
+        return self._new(samples, steps, width).transpose(0, 1).detach()
+
+    def _new_input_gradients(self) -> list[Any]:
+        nodes, gradients = self._step.nodes, self._step.input_gradients
+        return [None if n is None else self._new_sequence(nodes[n].width) for n in gradients]
+
+    def _new_total(self, node: int | None) -> Any:
+        if node is None:
+            return None
+        return self._like.new_zeros(self._samples, self._step.nodes[node].width)
+
+
+_FACTORS = ("source", "grad_product")  # The roles of the buffers that give a weight's gradient.
