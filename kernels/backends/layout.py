@@ -11,6 +11,7 @@ from spiking.kernels.tensors.shapes import state_dtype, step_shape
 
 # Rows narrower than one vector are cheaper to transpose than to walk.
 _NARROWEST_ROW = 16
+_new = tuple.__new__  # A named tuple's own constructor takes three times as long.
 
 
 def memory_order(x: Tensor, time_dim: int) -> list[int]:
@@ -66,7 +67,7 @@ class Layout:
             return Sequence()
         groups, _, width = self.extent
         if tensor.stride() == self.strides:
-            return Sequence(tensor, self.group_stride, width)
+            return _new(Sequence, (tensor, self.group_stride, width))
         repeated = tensor.stride(self._time_dim) == 0
         if repeated:
             tensor = tensor.narrow(self._time_dim, 0, 1)
@@ -80,7 +81,7 @@ class Layout:
             return Coefficient(None, 1, otherwise)
         count = tensor.numel()
         if count == 1 or (self._in_order and tensor.shape == self._step_shape[-tensor.dim() :]):
-            return Coefficient(tensor.contiguous(), count)
+            return _new(Coefficient, (tensor.contiguous(), count, 0.0))
         per_neuron = tensor.expand(self._step_shape).permute(self._step_order)
         while per_neuron.dim() and (per_neuron.stride(0) == 0 or len(per_neuron) == 1):
             per_neuron = per_neuron[0]

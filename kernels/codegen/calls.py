@@ -83,6 +83,15 @@ class ScanToBits(NamedTuple):
     ones: Tensor
 
 
+class RowSums(NamedTuple):
+    """`sums` gets the sum of the rows of a contiguous matrix."""
+
+    rows: int
+    width: int
+    matrix: Tensor
+    sums: Tensor
+
+
 class NormMoments(NamedTuple):
     """For each neuron, the mean over time and the sum of squared distances from it."""
 

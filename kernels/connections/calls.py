@@ -1,6 +1,6 @@
 """The arguments of the kernels for weighted layers. connection_calls.h has the same in C++."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -18,6 +18,27 @@ class Checksum(NamedTuple):
     data: Tensor
     words: int
     found: Tensor
+
+
+class RowProduct(NamedTuple):
+    rows: int
+    x: Tensor
+    x_stride: int
+    matrix: tuple[Any, ...]
+    bias: Tensor | None
+    is_gradient: int
+    y: Tensor
+
+
+class MatrixGradient(NamedTuple):
+    rows: int
+    sources: int
+    targets: int
+    x: Tensor
+    x_stride: int
+    grad_y: Tensor
+    grad_stride: int
+    gradient: Tensor
 
 
 class Axis(NamedTuple):

@@ -109,15 +109,3 @@ def weight_gradient(
 
 def bias_gradient(grad_y: Tensor, dtype: torch.dtype) -> Tensor:
     return grad_y.sum([0, *range(2, grad_y.dim())], dtype=dtype)
-
-
-def new_like_matrix(matrix: Tensor) -> Tensor:
-    """An empty matrix, which is transposed in memory if this one is, as a layer's weight is."""
-    transposed = matrix.stride(0) < matrix.stride(1)
-    return matrix.new_empty(matrix.shape[::-1]).T if transposed else matrix.new_empty(matrix.shape)
-
-
-def matrix_gradient(x: Tensor, grad_y: Tensor, matrix: Tensor, backend: str) -> Tensor:
-    """That of `matrix` in `y = x @ matrix`, laid out as `new_like_matrix` is."""
-    (sources, targets), found = matrix.shape, new_like_matrix(matrix)
-    return torch.mm(x.reshape(-1, sources).T, grad_y.reshape(-1, targets), out=found)

@@ -76,6 +76,14 @@ struct ScanToBits {
   void* ones;
 };
 
+// `sums` gets the sum of the rows of a contiguous matrix.
+struct RowSums {
+  Index rows;
+  Index width;
+  void* matrix;
+  void* sums;
+};
+
 // For each neuron, the mean over time and the sum of squared distances from it.
 struct NormMoments {
   Extent extent;

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from spiking.kernels.backends.launchers import LAUNCHERS
 from spiking.kernels.backends.layout import Layout
+from spiking.kernels.backends.sums import sum_to_shape
 from spiking.kernels.codegen import programs
 from spiking.kernels.codegen.calls import (
     Coefficient,
@@ -15,7 +16,6 @@ from spiking.kernels.codegen.calls import (
     ScanInputs,
     Sequence,
 )
-from spiking.kernels.tensors.shapes import sum_to_shape
 
 Tensors = abc.Sequence[Tensor | None]
 _new = tuple.__new__  # A named tuple's own constructor takes three times as long.
@@ -79,7 +79,7 @@ class Plan:
         self.differentiable = (True,) * traits.states + traits.learned + traits.inputs[1:]
         self._fixed = traits.states + traits.coefficients
         self._no_coefficients = (None,) * traits.coefficients
-        self.order = layout.order
+        self.order, self._output_dtypes = layout.order, (x.dtype,) * traits.outputs
         self.output_count = traits.outputs + traits.states * scan.keeps_state + len(scan.traced)
         self.transposes = layout.order != list(range(x.dim()))
         # Only a GPU's connections need telling: the CPU's look at their input.
@@ -88,11 +88,12 @@ class Plan:
 
     def replays(self, wanted: abc.Sequence[bool]) -> bool:
         """Whether the backward pass needs x and the checkpoints."""
-        return self.traits.replays[any(wanted[self.traits.states : self._fixed])]
+        learning = bool(wanted) and any(wanted[self.traits.states : self._fixed])
+        return self.traits.replays[learning]
 
     def new_outputs(self) -> list[Tensor]:
         layout = self.layout
-        outputs = [layout.new_sequence(layout.dtype) for _ in range(self.traits.outputs)]
+        outputs = [*map(layout.new_sequence, self._output_dtypes)]
         if self.scan.keeps_state:
             outputs += [layout.new_step() for _ in self._no_states]
         if self.scan.traced:
@@ -142,12 +143,31 @@ class Plan:
         wanted: abc.Sequence[bool],
     ) -> list[Any]:
         """The gradient of x, and then of each operand. Each is None if it has none."""
+        if not operands and len(grads) == 1 and not self.overwrites_gradient:
+            return self._plain_backward(x, checkpoints, grads[0])
         sequences = self._sequences(x, operands)
         if not operands:
             return self._backward(sequences, self._bare, checkpoints, grads, ())
         totals, inputs = self._new_totals(wanted[: self._fixed]), self.inputs(operands)
         grad_x, *others = self._backward(sequences, inputs, checkpoints, grads, totals)
         return [grad_x, *self._summed(totals, operands[: self._fixed]), *others]
+
+    def _plain_backward(self, x: Any, checkpoints: Any, grad: Any) -> list[Any]:
+        """The usual call of a built-in neuron, in which each microsecond shows."""
+        layout, sequence = self.layout, self.layout.sequence
+        grad_x, kept = layout.new_sequence(layout.dtype), checkpoints
+        written = _new(Sequence, (grad_x, layout.group_stride, layout.extent[2]))
+        fields = (
+            *(self._bare, (sequence(x),), None if kept is None else kept.contiguous(), 0),
+            *(
+                (sequence(layout.zeros() if grad is None else grad),),
+                self._no_sequences,
+                self._zeros,
+            ),
+            *((written,), self._no_states, self._no_coefficients),
+        )
+        self.launcher.launch(_new(ScanBackward, fields), grad_x, self.program)
+        return [grad_x]
 
     def new_gradients(self, operands: Any, wanted: abc.Sequence[bool]) -> list[Any]:
         """Tensors in the shapes that `backward` gives."""

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from spiking.kernels.backends.launchers import LAUNCHERS
+from spiking.kernels.backends.sums import sum_to_shape
 from spiking.kernels.codegen import programs
 from spiking.kernels.codegen.calls import Sequence
 from spiking.kernels.codegen.resident_sources import Resident
-from spiking.kernels.connections import products
+from spiking.kernels.connections import rows
 from spiking.kernels.ir import evaluate
 from spiking.kernels.ir.stages import CHECKPOINT, INTERVAL, Buffer
 from spiking.kernels.runtime.plan import Plan, Scan, Tensors
-from spiking.kernels.tensors.shapes import sum_to_shape
 
 
 class ResidentPlan(Plan):
@@ -94,7 +94,7 @@ class ResidentPlan(Plan):
                 gradient = grad_x[place.number] if place.role == "grad_x" else own[place]
                 factors = [each.permute(self.order) for each in (source, gradient)]
                 like = operands[self._weights + use.weight]
-                share = products.matrix_gradient(*factors, like, self.scan.backend)
+                share = rows.matrix_gradient(*factors, like.shape, self.scan.backend)
                 before = weights[use.weight]
                 weights[use.weight] = share if before is None else before.add_(share)
         pairs = zip(totals, operands, wanted, strict=False)
@@ -103,7 +103,7 @@ class ResidentPlan(Plan):
 
     def new_gradients(self, operands: Any, wanted: abc.Sequence[bool]) -> list[Any]:
         weights = zip(operands[self._weights :], wanted[self._weights :], strict=True)
-        own = [products.new_like_matrix(each) if flag else None for each, flag in weights]
+        own = [each.new_empty(each.shape) if flag else None for each, flag in weights]
         return [*super().new_gradients(operands, wanted), *own]
 
     def recovered(self, given: Any, checkpoints: Tensor) -> dict[int, Tensor]:

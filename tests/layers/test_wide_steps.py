@@ -57,8 +57,7 @@ def test_the_same_bits_on_any_number_of_threads(set_threads):
     neuron, inputs, results = Balanced(130), list(torch.rand(2, 40, 29, 130)), []
     for threads in 1, 2, 3:
         set_threads(threads)
-        found = seeded(neuron, inputs, neuron)
-        results.append(found[:-1])  # torch's own product gives the weight's gradient.
+        results.append(seeded(neuron, inputs, neuron))
     assert_equal(results[0], results[1])
     assert_equal(results[0], results[2])
 

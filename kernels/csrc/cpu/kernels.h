@@ -7,9 +7,11 @@
 #include "base/entry.h"
 #include "connections/checksum.h"
 #include "connections/event_fire.h"
+#include "connections/linear.h"
 #include "connections/sparse_product.h"
 #include "connections/winograd.h"
 #include "loops/resident.h"
+#include "loops/row_sums.h"
 #include "loops/scan.h"
 #include "norm/norm_channels.h"
 #include "norm/norm_scan.h"
@@ -80,6 +82,9 @@ constexpr Kernel kTable[] = {
     in_full_precision<BuiltIn<LifStep>::Packed, ScanToBits<LifStep>>("lif_to_bits"),
     in_full_precision<BuiltIn<NormLifStep>::Packed, ScanToBits<NormLifStep>>("norm_lif_to_bits"),
     in_full_precision<ResidentRunner, ResidentPass>("resident_pass"),
+    in_full_precision<RowSummer, RowSums>("row_sums"),
+    in_full_precision<Linear, RowProduct>("row_product"),
+    in_full_precision<Linear, MatrixGradient>("matrix_gradient"),
     in_every_dtype<NormScan, NormMoments>("norm_moments"),
     in_full_precision<NormChannels, NormFold>("norm_fold"),
     in_full_precision<NormChannels, NormSums>("norm_sums"),

@@ -26,7 +26,8 @@ struct Block {
   template <class Body>
   static SPIKING_INLINE void each(int count, Body body) {
     const int threads = blockDim.x * blockDim.y;
-    _Pragma("unroll 1") for (int i = threadIdx.y * blockDim.x + threadIdx.x; i < count; i += threads) body(i);
+    _Pragma("unroll 1") for (int i = threadIdx.y * blockDim.x + threadIdx.x; i < count;
+                             i += threads) body(i);
     __syncthreads();
   }
 
@@ -34,7 +35,8 @@ struct Block {
   SPIKING_INLINE Real* row(int buffer, int rows, Index t) const {
     const Sequence& own = call.buffers[buffer];
     const Index row = rows == 0 ? 0 : rows == 1 ? t : rows == 2 ? t % kInterval : t / kInterval;
-    return static_cast<Real*>(own.data) + opaque(blockIdx.x) * own.group_stride + row * own.step_stride;
+    return static_cast<Real*>(own.data) + opaque(blockIdx.x) * own.group_stride +
+           row * own.step_stride;
   }
 
   template <class Map, int Width, class... Rows>

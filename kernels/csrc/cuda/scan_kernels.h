@@ -190,7 +190,8 @@ __global__ void __launch_bounds__(Columns* Segments, 1) scan_forward(const ScanF
         Step::step(Options, input, state[k], thread.coefficient[k], thread.number, output);
         SPIKING_UNROLLED(n, kWritten) narrow(output[n], outputs[n].lane[k]);
       }
-      SPIKING_UNROLLED(n, kWritten) lanes.template at<Stored>(call.output[n], first + i) = outputs[n];
+      SPIKING_UNROLLED(n, kWritten)
+      lanes.template at<Stored>(call.output[n], first + i) = outputs[n];
       SPIKING_UNROLLED(n, kStates) {
         if (!call.traces[n].data) continue;
         lanes.template at<Real>(call.traces[n], first + i) = Thread::column(state, n);

@@ -141,8 +141,8 @@ SPIKING_INLINE Floats atan(Floats x) {
                    (steep ? size : (shallow ? one : size + one));
   const Floats start = steep ? fill<Floats>(1.5707963267948966)
                              : (shallow ? Floats{} : fill<Floats>(0.7853981633974483));
-  const Floats tail = polynomial(r * r, -1. / 3, 1. / 5, -1. / 7, 1. / 9, -1. / 11, 1. / 13,
-                                 -1. / 15, 1. / 17);
+  const Floats tail =
+      polynomial(r * r, -1. / 3, 1. / 5, -1. / 7, 1. / 9, -1. / 11, 1. / 13, -1. / 15, 1. / 17);
   const Floats angle = start + (r + r * (r * r) * tail);
   return x < 0.0f ? -angle : angle;
 }
@@ -150,9 +150,12 @@ SPIKING_INLINE Floats atan(Floats x) {
 // Taylor's series near 0. Further out, a least-squares fit to exp(x^2) erfc(x).
 SPIKING_INLINE Floats erf(Floats x) {
   const Floats size = abs(x), square = x * x;
-  const Floats near = x * 1.12837917f * polynomial(square, 1., -1. / 3, 1. / 10, -1. / 42, 1. / 216,
-                                                   -1. / 1320, 1. / 9360, -1. / 75600);
-  const Floats scaled = polynomial(1.0f / (1.0f + 0.5f * size) - 0.5f, 0.255395681, 0.854372067, 0.966614198, 0.632045881, 0.0595588553, -0.23534379, 0.0152488309);
+  const Floats near = x * 1.12837917f *
+                      polynomial(square, 1., -1. / 3, 1. / 10, -1. / 42, 1. / 216, -1. / 1320,
+                                 1. / 9360, -1. / 75600);
+  const Floats scaled =
+      polynomial(1.0f / (1.0f + 0.5f * size) - 0.5f, 0.255395681, 0.854372067, 0.966614198,
+                 0.632045881, 0.0595588553, -0.23534379, 0.0152488309);
   const Floats far = 1.0f - exp(-square) * scaled;
   return size < 0.8f ? near : (x < 0.0f ? -far : far);
 }

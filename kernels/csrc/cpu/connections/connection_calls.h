@@ -21,6 +21,32 @@ struct Checksum {
   Index* found;
 };
 
+struct StridedMatrix {
+  const void* data;
+  Index sources, targets, source_stride, target_stride;
+};
+
+// y = x matrix + bias, where y is contiguous and the bias may be null.
+struct RowProduct {
+  Index rows;
+  const void* x;
+  Index x_stride;
+  StridedMatrix matrix;
+  const void* bias;
+  Index is_gradient;
+  void* y;
+};
+
+// That of the matrix in a RowProduct. It is contiguous, and [sources, targets].
+struct MatrixGradient {
+  Index rows, sources, targets;
+  const void* x;
+  Index x_stride;
+  const void* grad_y;
+  Index grad_stride;
+  void* gradient;
+};
+
 struct Axis {
   Index inputs, outputs, taps, stride, padding, dilation;
 };

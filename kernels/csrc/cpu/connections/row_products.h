@@ -21,7 +21,8 @@ SPIKING_INLINE Index list_events(const Real* x, Index count, std::int32_t* to) {
   if constexpr (std::is_same_v<Real, float>) {
     Int32s indices{0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
     for (Index at = 0; at < count; at += kLanes, indices += std::int32_t{kLanes}) {
-      const __mmask16 set = _mm512_cmp_ps_mask(load_up_to(x + at, count - at), Floats{}, _CMP_NEQ_UQ);
+      const __mmask16 set =
+          _mm512_cmp_ps_mask(load_up_to(x + at, count - at), Floats{}, _CMP_NEQ_UQ);
       _mm512_storeu_si512(to + found, _mm512_maskz_compress_epi32(set, (__m512i)indices));
       found += __builtin_popcount(set);
     }
@@ -33,7 +34,8 @@ SPIKING_INLINE Index list_events(const Real* x, Index count, std::int32_t* to) {
     SPIKING_UNROLL for (Index at = 0; at < 64; at += kLanes) {
       zeros |= lanes_equal(load_up_to(x + first + at, count - first - at), Real(0)) << at;
     }
-    for (std::uint64_t set = ~zeros; set; set &= set - 1) to[found++] = first + __builtin_ctzll(set);
+    for (std::uint64_t set = ~zeros; set; set &= set - 1)
+      to[found++] = first + __builtin_ctzll(set);
   }
   return found;
 }
@@ -52,25 +54,39 @@ class PackedMatrix {
   // Above this share of events, the dense tiles are faster.
   static constexpr double kMostEvents = 0.3;
 
-  const Index vectors_, panels_;
-  const Scratch<V> memory_;
+  const Index vectors_;
+  const Scratch<V> own_;
+  V* const panels_;
   bool finite_;
 
  public:
   static constexpr Index kMostRows = 8 * kRows;
   const Index sources, targets;
 
-  explicit PackedMatrix(const StridedMatrix& from)
+  // How many vectors such a matrix takes.
+  static Index room(Index sources, Index targets) {
+    return divide_up(targets, kColumns) * sources * kVectors;
+  }
+
+  // It is packed into `memory`, if that is given.
+  explicit PackedMatrix(const StridedMatrix& from, V* memory = nullptr)
       : vectors_(divide_up(from.targets, kLanes)),
-        panels_(divide_up(vectors_, kVectors)),
-        memory_(panels_ * from.sources * kVectors),
+        own_(memory ? 0 : room(from.sources, from.targets)),
+        panels_(memory ? memory : own_.data),
         sources(from.sources),
         targets(from.targets) {
     FiniteCheck<V> check;
-    for (Index i = 0; i < vectors_; ++i) {
-      V* to = memory_.data + i / kVectors * sources * kVectors + i % kVectors;
-      pack(from, i * kLanes, to);
-      for (Index k = 0; k < sources; ++k) check.see(to[k * kVectors]);
+    if (from.target_stride == 1) {
+      for (Index k = 0; k < sources; ++k) {
+        const Real* row = static_cast<const Real*>(from.data) + k * from.source_stride;
+        for (Index i = 0; i < vectors_; ++i) {
+          check.see(column(i)[k * kVectors] = load_up_to(row + i * kLanes, targets - i * kLanes));
+        }
+      }
+    }
+    for (Index i = 0; from.target_stride != 1 && i < vectors_; ++i) {
+      pack(from, i * kLanes, column(i));
+      for (Index k = 0; k < sources; ++k) check.see(column(i)[k * kVectors]);
     }
     finite_ = check.passed();
   }
@@ -79,10 +95,11 @@ class PackedMatrix {
   Index list_room() const { return kMostRows * sources + kLanes; }
 
   // y = x times the matrix, for up to kMostRows rows. Only a `Gradient` may round once where the
-  // processor can. Without `lists`, x is taken to be dense.
+  // processor can. Without `lists`, x is taken to be dense. The bias is added last, or if it
+  // `adds`, what y held before.
   template <bool Gradient>
   void multiply(const Real* x, Index x_stride, Index rows, Real* y, Index y_stride,
-                std::int32_t* lists) const {
+                std::int32_t* lists, const Real* bias = nullptr, bool adds = false) const {
     Index starts[kMostRows + 1] = {};
     const Index most = kMostEvents * rows * sources;
     bool sparse = lists && finite_;  // Silence must not hide a weight that is NaN.
@@ -92,18 +109,26 @@ class PackedMatrix {
     }
     const Index at_once = sparse ? 2 * kVectors : kVectors;
     for (Index first = 0; first < vectors_; first += at_once) {
-      const Tile tile{x, x_stride, y + first * kLanes, y_stride, memory_.data + first * sources,
-                      targets - first * kLanes};
+      const Tile tile{x,
+                      x_stride,
+                      y + first * kLanes,
+                      y_stride,
+                      column(first),
+                      targets - first * kLanes,
+                      bias ? bias + first * kLanes : nullptr,
+                      adds};
       const Index vectors = smaller(at_once, vectors_ - first);
       if (sparse) {
-        with_count<2 * kVectors>(vectors, [&](auto v) { add_events<Gradient, v>(tile, rows, lists, starts); });
+        with_count<2 * kVectors>(
+            vectors, [&](auto v) { add_events<Gradient, v>(tile, rows, lists, starts); });
         continue;
       }
       const Index groups = divide_up(rows, kRows);
       for (Index group = 0; group < groups; ++group) {
         const Index start = rows * group / groups, count = rows * (group + 1) / groups - start;
         with_count<kVectors>(vectors, [&](auto v) {
-          with_count<kRows>(count, [&](auto r) { add_all<Gradient, decltype(v)::value, r>(tile, start); });
+          with_count<kRows>(count,
+                            [&](auto r) { add_all<Gradient, decltype(v)::value, r>(tile, start); });
         });
       }
     }
@@ -117,25 +142,43 @@ class PackedMatrix {
     Index y_stride;
     const V* panel;
     Index columns;  // From here to the matrix's edge.
+    const Real* bias;
+    bool adds;
   };
 
+  V* column(Index vector) const {
+    return panels_ + vector / kVectors * sources * kVectors + vector % kVectors;
+  }
+
+  template <int Vectors>
+  static SPIKING_INLINE void finish(const Tile& tile, Index row, const V (&sums)[Vectors]) {
+    Real* y = tile.y + row * tile.y_stride;
+    const Real* addend = tile.adds ? y : tile.bias;
+    SPIKING_UNROLL for (int i = 0; i < Vectors; ++i) {
+      const Index left = tile.columns - i * kLanes;
+      store_up_to(y + i * kLanes,
+                  addend ? sums[i] + load_up_to(addend + i * kLanes, left) : sums[i], left);
+    }
+  }
+
   // One vector's columns of every row.
-  void pack(const StridedMatrix& from, Index column, V* to) const {
-    const Real* data = static_cast<const Real*>(from.data) + column * from.target_stride;
-    const Index columns = smaller(kLanes, targets - column);
-    if (from.target_stride == 1) {
-      for (Index k = 0; k < sources; ++k) to[k * kVectors] = load_up_to(data + k * from.source_stride, columns);
-    } else if (from.source_stride == 1) {
+  void pack(const StridedMatrix& from, Index start, V* to) const {
+    const Real* data = static_cast<const Real*>(from.data) + start * from.target_stride;
+    const Index columns = smaller(kLanes, targets - start);
+    if (from.source_stride == 1) {
       for (Index first = 0; first < sources; first += kLanes) {
         V square[kLanes] = {};
-        for (Index i = 0; i < columns; ++i) square[i] = load_up_to(data + i * from.target_stride + first, sources - first);
+        for (Index i = 0; i < columns; ++i)
+          square[i] = load_up_to(data + i * from.target_stride + first, sources - first);
         transpose(square);
-        for (Index k = 0; k < smaller(kLanes, sources - first); ++k) to[(first + k) * kVectors] = square[k];
+        for (Index k = 0; k < smaller(kLanes, sources - first); ++k)
+          to[(first + k) * kVectors] = square[k];
       }
     } else {
       for (Index k = 0; k < sources; ++k) {
         V row{};
-        for (Index i = 0; i < columns; ++i) row[i] = data[k * from.source_stride + i * from.target_stride];
+        for (Index i = 0; i < columns; ++i)
+          row[i] = data[k * from.source_stride + i * from.target_stride];
         to[k * kVectors] = row;
       }
     }
@@ -154,7 +197,8 @@ class PackedMatrix {
   }
 
   template <bool Gradient, int Vectors>
-  __attribute__((noinline)) void add_events(const Tile& tile, Index rows, const std::int32_t* lists, const Index* starts) const {
+  __attribute__((noinline)) void add_events(const Tile& tile, Index rows, const std::int32_t* lists,
+                                            const Index* starts) const {
     for (Index row = 0; row < rows; ++row) {
       const Real* x = tile.x + row * tile.x_stride;
       V sums[Vectors] = {};
@@ -165,9 +209,7 @@ class PackedMatrix {
           sums[i] = plus_product<Gradient>(sums[i], own, x[lists[event]]);
         }
       }
-      SPIKING_UNROLL for (int i = 0; i < Vectors; ++i) {
-        store_up_to(tile.y + row * tile.y_stride + i * kLanes, sums[i], tile.columns - i * kLanes);
-      }
+      finish(tile, row, sums);
     }
   }
 
@@ -179,15 +221,12 @@ class PackedMatrix {
     for (Index k = 0; k < sources; ++k, weights += kVectors) {
       SPIKING_UNROLL for (int row = 0; row < Rows; ++row) {
         SPIKING_UNROLL for (int i = 0; i < Vectors; ++i) {
-          sums[row][i] = plus_product<Gradient>(sums[row][i], weights[i], x[row * tile.x_stride + k]);
+          sums[row][i] =
+              plus_product<Gradient>(sums[row][i], weights[i], x[row * tile.x_stride + k]);
         }
       }
     }
-    SPIKING_UNROLL for (int row = 0; row < Rows; ++row) {
-      SPIKING_UNROLL for (int i = 0; i < Vectors; ++i) {
-        store_up_to(tile.y + (first_row + row) * tile.y_stride + i * kLanes, sums[row][i], tile.columns - i * kLanes);
-      }
-    }
+    SPIKING_UNROLL for (int row = 0; row < Rows; ++row) finish(tile, first_row + row, sums[row]);
   }
 };
 

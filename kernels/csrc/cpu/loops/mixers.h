@@ -51,12 +51,14 @@ struct Mixers {
       const Real* starts[kLanes];
       for (Index lane = 0; lane < kLanes; ++lane) {
         const Index group = smaller(done + lane, groups - 1);
-        starts[lane] = from + (inner == 1 ? group * count : group / inner * count * inner + group % inner);
+        starts[lane] =
+            from + (inner == 1 ? group * count : group / inner * count * inner + group % inner);
       }
       V best{}, first{};
       for (Index k = 0; k < count; ++k) {
         V next;
-        SPIKING_UNROLL for (Index lane = 0; lane < kLanes; ++lane) next[lane] = starts[lane][k * inner];
+        SPIKING_UNROLL for (Index lane = 0; lane < kLanes; ++lane) next[lane] =
+            starts[lane][k * inner];
         if (k == 0) best = next;
         const auto wins = (best == best) & ~(next <= best);
         best = wins ? next : best, first = wins ? Real(k) - V{} : first;

@@ -87,12 +87,18 @@ class ResidentRunner {
   static auto mixer_for(StageKind kind) {
     using Own = Mixers<Real>;
     switch (kind) {
-      case StageKind::kSum: return Own::sum;
-      case StageKind::kMax: return Own::template largest<false>;
-      case StageKind::kArgmax: return Own::template largest<true>;
-      case StageKind::kSpread: return Own::template repeat<false>;
-      case StageKind::kPosition: return Own::template repeat<true>;
-      default: return Own::copy;
+      case StageKind::kSum:
+        return Own::sum;
+      case StageKind::kMax:
+        return Own::template largest<false>;
+      case StageKind::kArgmax:
+        return Own::template largest<true>;
+      case StageKind::kSpread:
+        return Own::template repeat<false>;
+      case StageKind::kPosition:
+        return Own::template repeat<true>;
+      default:
+        return Own::copy;
     }
   }
 
@@ -137,7 +143,8 @@ class ResidentRunner {
   static void run(const ResidentPass& call, int threads) {
     const ResidentRunner runner(call);
     threads = smaller(call.samples, threads_for(call.samples * call.steps * runner.work_, threads));
-    const Index blocks = smaller(call.samples, divide_up(call.samples, runner.block_ * threads) * threads);
+    const Index blocks =
+        smaller(call.samples, divide_up(call.samples, runner.block_ * threads) * threads);
     const Scratch<Real> memory(runner.temporary_ * divide_up(call.samples, blocks), threads);
     // A map may read a buffer and also write it. The padding keeps the threads' lines apart.
     const Scratch<Sequence> buffers(call.buffer_count + 8, threads);

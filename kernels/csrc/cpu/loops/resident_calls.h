@@ -1,7 +1,7 @@
 // The arguments of a resident pass, as backends/cpu/resident.py lays them out.
 #pragma once
 
-#include "../../../generated/calls.h"
+#include "../connections/connection_calls.h"
 
 namespace spiking {
 
@@ -16,7 +16,15 @@ using MapFunction = void (*)(const SampleRows* buffers, Index samples, Index wid
                              const double* numbers);
 
 enum class StageKind : Index {
-  kMap, kProduct, kTransposedProduct, kSum, kMax, kArgmax, kSpread, kPosition, kCopy
+  kMap,
+  kProduct,
+  kTransposedProduct,
+  kSum,
+  kMax,
+  kArgmax,
+  kSpread,
+  kPosition,
+  kCopy
 };
 
 struct ResidentStage {
@@ -30,11 +38,6 @@ struct ResidentStage {
 struct BufferShape {
   Index rows;  // One of the four kinds in ir/stages.py.
   Index width;
-};
-
-struct StridedMatrix {
-  const void* data;
-  Index sources, targets, source_stride, target_stride;
 };
 
 struct ResidentPass {

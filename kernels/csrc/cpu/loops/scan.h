@@ -15,6 +15,7 @@ struct Scan {
   using Backward = ScanBackward<Step>;
   static constexpr int kStates = Step::kStates, kCoefficients = Step::kCoefficients;
   static constexpr int kInputs = Step::kInputs, kOutputs = Step::kOutputs;
+  static constexpr int kWritten = Step::kHasOutput ? kOutputs : 0;
   static constexpr int kInterval = 16;  // As kernels/backends/cpu plans.
   // A larger step gets a narrower tile, so that its values still fit in the first cache.
   static constexpr int kArrays = kStates + kCoefficients;
@@ -59,7 +60,8 @@ struct Scan {
     SPIKING_INLINE Inputs(const Tile<Real>& tile, const Sequence* from, Index t)
         : Rows<kInputs>(tile, from, t) {
       SPIKING_UNROLL for (int n = 0; n < kInputs; ++n) {
-        if (Step::uniform(n)) this->of[n] = static_cast<Stored*>(from[n].data) + t * from[n].step_stride;
+        if (Step::uniform(n))
+          this->of[n] = static_cast<Stored*>(from[n].data) + t * from[n].step_stride;
       }
     }
 
@@ -102,16 +104,15 @@ struct Scan {
       }
       const Index next = smaller(t + 1, steps - 1);
       const Inputs x(tile, call.x, t), next_x(tile, call.x, next);
-      const Rows<kOutputs> to = outputs.rows(call, tile, t), next_to = outputs.rows(call, tile, next);
+      const Rows<kOutputs> to = outputs.rows(call, tile, t),
+                           next_to = outputs.rows(call, tile, next);
       tile.each([&](Index i, Index at, auto lanes) SPIKING_LAMBDA {
         V input[kInputs], output[kOutputs];
         next_x.prefetch_all(at);
+        SPIKING_UNROLL for (int n = 0; n < kWritten; ++n) prefetch(next_to.of[n] + at);
         x.load_all(input, at, lanes);
         Step::step(options, input, states.of[i], coefficients.of[i], numbers.of, output);
-        SPIKING_UNROLL for (int n = 0; n < kOutputs * Step::kHasOutput; ++n) {
-          prefetch(next_to.of[n] + at);
-          store(to.of[n] + at, output[n], lanes);
-        }
+        SPIKING_UNROLL for (int n = 0; n < kWritten; ++n) store(to.of[n] + at, output[n], lanes);
       });
       outputs.finish(call, tile, t);
       for (int n = 0; n < kStates; ++n) {
@@ -193,7 +194,7 @@ struct Scan {
       const Rows<kInputs> to(tile, call.grad_x, t), next_to(tile, call.grad_x, next);
       tile.each([&](Index i, Index at, auto lanes) SPIKING_LAMBDA {
         V input[kInputs] = {}, grad_output[kOutputs], grad_x[kInputs];
-        SPIKING_UNROLL for (int n = 0; n < kOutputs * Step::kHasOutput; ++n) {
+        SPIKING_UNROLL for (int n = 0; n < kWritten; ++n) {
           prefetch(next_from.of[n] + at);
           grad_output[n] = load(from.of[n] + at, lanes);
         }
