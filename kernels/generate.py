@@ -59,7 +59,7 @@ def step_of(name: str) -> Step:
             values[kind].append(value)
             roles |= {} if kind in ("x", "state") else {value: (kind, index)}
     given = (each for kind in ("x", "state", "coefficient", "number") for each in tensors[kind])
-    output, *updates = map(tape.value, tape.run(own, Options(*tensors["option"]), *given))
+    output, *updates = map(tape.value, tape.run(own.__call__, Options(*tensors["option"]), *given))
     states = dict(zip(values["state"], updates, strict=True))
     return lower(Loop.of(tape.calls, values["x"], states, list(roles), [output]), name, roles).step
 

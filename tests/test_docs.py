@@ -1,3 +1,4 @@
+import doctest
 import re
 import shlex
 from pathlib import Path
@@ -23,6 +24,8 @@ def test_snippets_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
             for line in snippet.splitlines():
                 outcome = invoke(*shlex.split(line)[1:])
                 assert outcome.exit_code == 0, outcome.output
+    if "```pycon" in text:
+        assert not doctest.testfile(str(page), False, optionflags=doctest.ELLIPSIS).failed
     for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
         target = (page.parent / file if file else page).read_text("utf-8", errors="replace")
         headings = re.findall(r"^#+ (.*)", target.lower(), re.MULTILINE)

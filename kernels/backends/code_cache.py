@@ -13,6 +13,7 @@ import platformdirs
 
 
 def folder() -> Path:
+    """Where this user's compiled code is kept."""
     chosen, user = os.environ.get("SPIKING_CACHE"), getattr(os, "getuid", lambda: 0)()
     if chosen != "off":
         parent = (
@@ -30,6 +31,7 @@ def folder() -> Path:
 
 @cache
 def temporary_folder() -> Path:
+    """One that lasts as long as this process."""
     path, owner = tempfile.mkdtemp(prefix="spiking-kernels-"), os.getpid()
     # A forked child must not take it from its parent.
     atexit.register(lambda: shutil.rmtree(path, True) if os.getpid() == owner else None)
@@ -37,6 +39,7 @@ def temporary_folder() -> Path:
 
 
 def digest(content: bytes) -> str:
+    """A file name that stands for this content."""
     return hashlib.sha256(content).hexdigest()[:24]
 
 

@@ -14,6 +14,7 @@ DTYPES = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
 
 
 def kernel_name(kind: type) -> str:
+    """`scan_forward` for the call `ScanForward`."""
     return re.sub(r"(?<=.)(?=[A-Z])", "_", kind.__name__).lower()
 
 

@@ -45,6 +45,7 @@ def compare(
     stray_share: float,
     choices: int = 1,
 ) -> None:
+    """Raises unless both functions give the same outputs and gradients on a seeded input."""
     generator = torch.Generator().manual_seed(0)
     x = (torch.randn(shapes[0], generator=generator) + 0.5).to(dtype)
     rest = [

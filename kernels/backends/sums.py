@@ -1,4 +1,4 @@
-"""Sums gradients over the neurons that share a coefficient, the same way on any number of threads."""
+"""Sums gradients over the neurons that share a coefficient, alike on any number of threads."""
 
 from collections.abc import Sequence
 

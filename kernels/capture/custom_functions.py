@@ -62,7 +62,7 @@ class CustomFunctions:
         tape = self._tape
         with torch._C.DisableTorchFunction():
             outputs = [each for each in returned if isinstance(each, Tensor)]
-            node = next((each.grad_fn for each in outputs if each.grad_fn is not None), None)
+            node: Any = next((each.grad_fn for each in outputs if each.grad_fn is not None), None)
             kept = Flattener()
             context = kept.spec((tuple(self._saved), dict(vars(node)))) if node else ()
             results, saved = (list(map(tape.value, each)) for each in (outputs, kept.tensors))

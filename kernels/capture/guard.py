@@ -1,4 +1,4 @@
-"""Decides whether a recording still holds, and repeats or undoes the recorded code's assignments."""
+"""Decides whether a recording still holds, and repeats or undoes the code's assignments."""
 
 import operator
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -8,14 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from spiking.kernels.capture.reach import (
-    MISSING,
-    Attributes,
-    Reach,
-    Reads,
-    describe_array,
-    value_of,
-)
+from spiking.kernels.capture.reach import Reach, describe_array, value_of
+from spiking.kernels.capture.reads import MISSING, Attributes, Reads
 from spiking.kernels.capture.structure import (
     ATOMS,
     Flattener,
@@ -35,14 +29,14 @@ class Found(NamedTuple):
 
 
 class Change(NamedTuple):
-    """An assignment to a key of a namespace, or with `index` new contents for a container."""
+    """An assignment to a key of a namespace, or with `place` new contents for a container."""
 
     holder: Any
     key: Hashable
-    index: int | None = None
+    place: int | None = None
 
     def __str__(self) -> str:
-        return str(self.key) if self.index is None else f"a {type(self.holder).__name__}"
+        return str(self.key) if self.place is None else f"a {type(self.holder).__name__}"
 
 
 def _type_of(tensor: Tensor) -> tuple[Any, ...]:
@@ -75,7 +69,7 @@ class Guard:
         self._tensor_reads: list[Callable[[], Any]] = []
         self._nested: list[tuple[Callable[[], Any], Any]] = []
         flattener, nested, tensors = Flattener(lambda each: reads.first(contents(each))), [], []
-        for holder, key in filter(None, reach.entries.values()):
+        for holder, key in reach.entries.values():
             read, value = partial(holder.get, key, MISSING), reads.first(holder).get(key, MISSING)
             if isinstance(value, Tensor):
                 self._tensor_reads.append(read)
@@ -100,7 +94,7 @@ class Guard:
         # A new attribute may hide one of a class, or be what `hasattr` asks for.
         spaces = [each for each in reach.spaces if not _is_foreign_class(each)]
         absent = [frozenset(reads.names.difference(reads.first(each))) for each in spaces]
-        measures = [
+        measures: list[tuple[Callable[[], Any], Any]] = [
             (partial(names.isdisjoint, s), True) for names, s in zip(absent, spaces, strict=True)
         ]
         opened = [vars(each) for each in reads.opened if not isinstance(each, type)]
@@ -180,7 +174,7 @@ class Effects:
         self._result = flattener.spec(result, is_new)
         self._changes: list[tuple[Change, Spec]] = []
         for change in guard.changes:
-            if change.index is None:
+            if change.place is None:
                 spec = flattener.spec(change.holder.get(change.key, MISSING), is_new)
             else:
                 spec, change = (
@@ -211,7 +205,7 @@ class Effects:
 def _changes(reads: Reads, reach: Reach, containers: Sequence[Any]) -> Iterator[Change]:
     """Only those that the recorded lines could have made."""
     holders = {id(each): each for each in reach.spaces}
-    holders |= {id(each[0]): each[0] for each in reach.entries.values() if each}
+    holders |= {id(each[0]): each[0] for each in reach.entries.values()}
     opened = (
         {id(space) for each in reads.opened for space in [vars(each)]}
         if "*" in reads.stored

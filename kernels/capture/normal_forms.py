@@ -17,18 +17,10 @@ TRANSPOSES = {"t", "transpose", "permute"}
 UNMARKED_VIEWS = {"_unsafe_view", "unsafe_split", "unsafe_split_with_sizes"}
 FILLED: dict[str, float] = {"zeros": 0, "ones": 1, "empty": 0, "empty_strided": 0}
 FILLED |= {"_efficientzerotensor": 0, "empty_permuted": 0}
-_TO_BOOL = {
-    "lt",
-    "le",
-    "gt",
-    "ge",
-    "eq",
-    "ne",
-    "logical_and",
-    "logical_or",
-    "logical_not",
-    "logical_xor",
-}
+# Autograd keeps no tensor for these, so a later edit through `.data` does not reach back.
+SAVE_NOTHING = {"add", "sub", "rsub", "neg", "clone", "_to_copy", "sum", "mean", "stack", "cat"}
+_TO_BOOL = {"lt", "le", "gt", "ge", "eq", "ne"}
+_TO_BOOL |= {"logical_and", "logical_or", "logical_not", "logical_xor"}
 
 
 def view_of(func: Any, args: Sequence[Any], made: Sequence[Tensor]) -> View:

@@ -1,4 +1,4 @@
-"""Follows Python while a call is recorded: which lines run, and in which iteration of which loop."""
+"""Follows Python while a call is recorded: which lines run, and in which turn of which loop."""
 
 import sys
 from collections.abc import Callable
@@ -12,12 +12,13 @@ import torch
 from torch import nn
 
 from spiking.kernels.capture import bytecode
-from spiking.kernels.capture.reach import Reach, Reads
+from spiking.kernels.capture.reach import Reach
+from spiking.kernels.capture.reads import Reads
 from spiking.kernels.ir.network import Origin, Refusal
 
 _KERNELS = Path(__file__).parent.parent
 _LIBRARIES = tuple(
-    f"{Path(each.__file__).parent}" + "/\\"[sys.platform == "win32"] for each in (torch, np)
+    f"{Path(str(each.__file__)).parent}" + "/\\"[sys.platform == "win32"] for each in (torch, np)
 )
 # Code in these takes no part in what is recorded, and neither does what it calls.
 _MUTED = (*(str(_KERNELS / name) for name in ("capture", "backends")), "<frozen importlib")

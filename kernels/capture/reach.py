@@ -13,8 +13,7 @@ import threading
 import types
 import weakref
 from collections import OrderedDict, defaultdict
-from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -22,9 +21,9 @@ import torch
 from torch import Tensor, nn
 
 from spiking.kernels.capture.bytecode import ESCAPES, KEYS_ONLY, Line
+from spiking.kernels.capture.reads import MISSING, Attributes, Cell, Reads, is_library, is_ours
 from spiking.kernels.capture.structure import ATOMS, CONTAINERS, contents, is_flat, is_record
 
-MISSING = object()
 _FUNCTIONS_THAT_WRAP = {
     types.MethodType: ("__func__", "__self__"),
     types.MethodWrapperType: ("__self__",),
@@ -50,86 +49,6 @@ RANDOM = "draws random numbers from Python or NumPy"
 ITERATOR, PER_THREAD = "advances an iterator", "reads a value that each thread has for itself"
 
 
-class Cell:
-    """A variable of an enclosing function, as a namespace with one name."""
-
-    def __init__(self, cell: Any, name: str) -> None:
-        self._cell, self._name = cell, name
-
-    def get(self, _: str, default: Any) -> Any:
-        try:
-            return self._cell.cell_contents
-        except ValueError:
-            return default
-
-    def copy(self) -> dict[str, Any]:
-        value = self.get(self._name, MISSING)
-        return {} if value is MISSING else {self._name: value}
-
-    def __setitem__(self, _: str, value: Any) -> None:
-        self._cell.cell_contents = value
-
-
-class Attributes:
-    """The attributes of a class, or an object's slots, as a namespace."""
-
-    def __init__(self, owner: Any, names: Iterable[str] | None = None) -> None:
-        self._owner, self._names = owner, names
-        self.get = vars(owner).get if names is None else functools.partial(getattr, owner)
-
-    def copy(self) -> dict[str, Any]:
-        if self._names is None:
-            return dict(vars(self._owner))
-        return {
-            name: getattr(self._owner, name) for name in self._names if hasattr(self._owner, name)
-        }
-
-    def is_of_a_library(self) -> bool:
-        return self._names is None and _is_library(self._owner.__module__)
-
-    def __iter__(self) -> Any:
-        return iter(vars(self._owner) if self._names is None else self.copy())
-
-    def __setitem__(self, name: str, value: Any) -> None:
-        (type if self._names is None else object).__setattr__(self._owner, name, value)
-
-    def __delitem__(self, name: str) -> None:
-        delattr(self._owner, name)
-
-
-@dataclass
-class Reads:
-    """All that the lines so far can do, and each namespace and container as it first was."""
-
-    names: set[str] = field(default_factory=set)
-    stored: set[str] = field(default_factory=set)
-    uses: dict[Hashable, set[tuple[Any, ...]]] = field(default_factory=lambda: defaultdict(set))
-    cells: dict[types.CodeType, set[str]] = field(default_factory=dict)  # For all code that ran.
-    starts: list[tuple[Any, str]] = field(default_factory=list)  # Globals, with their namespaces.
-    roots: list[Any] = field(default_factory=list)
-    opened: list[Any] = field(default_factory=list)  # Objects read by computed names.
-    mutates: bool = False
-    before: dict[int, tuple[Any, Any]] = field(default_factory=dict)
-    namespaces: dict[tuple[int, str], Any] = field(default_factory=dict)  # Cells and Attributes.
-
-    def first(self, holder: Any) -> Any:
-        """A shallow copy of a namespace or a container, from when it was first reached."""
-        if isinstance(holder, tuple | frozenset):
-            return holder
-        if id(holder) not in self.before:
-            kind = next((k for k in (list, set) if isinstance(holder, k)), None)
-            own = isinstance(holder, Cell | Attributes)
-            copy = (
-                holder.copy()
-                if own
-                else dict(holder)
-                if isinstance(holder, Mapping)
-                else (kind or list)(holder)
-            )
-            self.before[id(holder)] = holder, copy
-        return self.before[id(holder)][1]
-
-
 class Reach:
     """Walks from `reads`, and goes further whenever they grow."""
 
@@ -144,6 +63,7 @@ class Reach:
         self.functions: dict[types.CodeType, list[Any]] = defaultdict(list)
         self.doubts: list[str] = []  # What no guard can vouch for.
         self.seen: dict[int, Any] = {}
+        self._space_ids: set[int] = set()
         self._labelled: dict[Hashable, list[Any]] = defaultdict(list)
         self._take_whole(arguments, True)
         for root in reads.roots:
@@ -226,7 +146,7 @@ class Reach:
         elif isinstance(value, types.ModuleType) and all(use[0] == "attribute" for use in uses):
             if uses and value.__name__ in _RANDOM_MODULES:
                 self.doubts.append(RANDOM)
-            for _, name in list(uses) if not _is_ours(value.__name__) else ():
+            for _, name in list(uses) if not is_ours(value.__name__) else ():
                 self._read(vars(value), name)
         else:
             self._take(value)
@@ -256,14 +176,14 @@ class Reach:
             self._take_fixed(value)
         elif isinstance(value, types.FunctionType):
             self.functions[value.__code__].append(value)
-            if vars(value) and not _is_library(value.__module__):
+            if vars(value) and not is_library(value.__module__):
                 self._add_space(vars(value))
             self._enter(value)
         elif isinstance(value, types.BuiltinFunctionType):
             self._take_builtin(value)
         elif isinstance(value, types.ModuleType):
             self.doubts += [RANDOM] * (value.__name__ in _RANDOM_MODULES)
-            if not _is_library(value.__name__):
+            if not is_library(value.__name__):
                 self._add_space(vars(value))
         elif isinstance(value, type):
             for kind in (k for k in value.__mro__ if not _is_native(k) and k is not nn.Module):
@@ -315,7 +235,7 @@ class Reach:
         ]
         if (
             native
-            and _is_library(getattr(value, "__module__", None) or kind.__module__)
+            and is_library(getattr(value, "__module__", None) or kind.__module__)
             and callable(value)
         ):
             return  # A function of NumPy or torch.
@@ -332,7 +252,7 @@ class Reach:
     def _enter(self, function: Any) -> None:
         """Once a function has run, its defaults count, and the closure's variables that it used."""
         code = function.__code__
-        if code not in self.reads.cells or _is_library(function.__module__):
+        if code not in self.reads.cells or is_library(function.__module__):
             cells = self.reads.cells.get(code, ())
         else:
             cells = self.reads.cells[code]
@@ -350,9 +270,9 @@ class Reach:
         return known[key] if key in known else known.setdefault(key, kind(*arguments))
 
     def _add_space(self, space: Any) -> None:
-        if ("space", id(space)) in self.entries:
+        if id(space) in self._space_ids:
             return
-        self.entries["space", id(space)] = None  # type: ignore[index,assignment]
+        self._space_ids.add(id(space))
         self.spaces.append(space)
         own = self.reads.first(space)
         # Python looks up the methods behind its operators without anyone naming them.
@@ -387,7 +307,7 @@ def _namespaces_of(value: Any) -> list[Any]:
 
 def _is_operator(name: Any, value: Any) -> bool:
     """One whose code has the method's own name is found by that name, once it runs."""
-    method = isinstance(value, types.FunctionType) and not _is_library(value.__module__)
+    method = isinstance(value, types.FunctionType) and not is_library(value.__module__)
     return method and name.startswith("__") and value.__code__.co_name != name
 
 
@@ -395,11 +315,3 @@ def _is_native(kind: type) -> bool:
     """Whether its instances may hold state that is no Python attribute."""
     made_in_python = kind.__flags__ & (1 << 9) and not kind.__flags__ & (1 << 8)
     return not made_in_python or isinstance(vars(kind).get("__new__"), types.BuiltinFunctionType)
-
-
-def _is_ours(module: Any) -> bool:
-    return f"{module}.".startswith(f"{__name__.rpartition('.capture')[0]}.")
-
-
-def _is_library(module: Any) -> bool:
-    return str(module).partition(".")[0] in ("torch", "numpy", "scipy") or _is_ours(module)

@@ -36,9 +36,9 @@ def tensors_in(args: Iterable[Any]) -> Iterator[Tensor]:
 
 def is_dense(tensor: Tensor) -> bool:
     """Whether each of its elements has a place of its own, with no gaps between."""
-    order = sorted(range(tensor.dim()), key=lambda axis: -tensor.stride(axis))
+    order = sorted(range(tensor.dim()), key=tensor.stride().__getitem__)
     expected = 1
-    for axis in reversed(order):
+    for axis in order:
         if tensor.shape[axis] > 1 and tensor.stride(axis) != expected:
             return False
         expected *= tensor.shape[axis]
@@ -104,7 +104,7 @@ class SpecialCalls:
         if name.endswith("_like"):
             return torch.zeros_like(args[0], **kwargs)
         if name in _DRAWN_IN_KIND and (tensors := list(tensors_in(args))):
-            return torch.zeros_like(torch.broadcast_tensors(*tensors)[0])  # type: ignore[no-untyped-call]
+            return torch.zeros_like(torch.broadcast_tensors(*tensors)[0])
         if name in ("rand", "randn", "randint", "normal"):
             return torch.zeros(
                 args[-1], **{"dtype": torch.int64 if name == "randint" else None} | kwargs

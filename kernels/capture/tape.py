@@ -10,22 +10,19 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from spiking.kernels.capture import normal_forms as forms
 from spiking.kernels.capture.custom_functions import CustomFunctions
 from spiking.kernels.capture.memory import Alias, Memories, Memory, storage_of, type_of
 from spiking.kernels.capture.observer import Observer
+from spiking.kernels.capture.operations import Operations
 from spiking.kernels.capture.python_calls import PythonCalls
 from spiking.kernels.capture.reach import ITERATOR, PER_THREAD, RANDOM
 from spiking.kernels.capture.special_calls import SpecialCalls, tensors_in
 from spiking.kernels.ir.network import Call, Origin, Refusal, Value, name_of, values_in
-from spiking.kernels.ir.primitives import Constant, aten, broadcast_like
+from spiking.kernels.ir.primitives import aten, broadcast_like
 from spiking.kernels.tensors.plain import this_thread
 
-_COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
-# Autograd keeps no tensor for these, so a later edit through `.data` does not reach back.
-_SAVE_NOTHING = {"add", "sub", "rsub", "neg", "clone", "_to_copy", "sum", "mean", "stack", "cat"}
 _LARGEST_FIXED = 4096  # Elements of a buffer that is compared with its recorded values.
 BRANCH_CURE = "Use torch.where, or move that line out of the model."
 
@@ -62,7 +59,7 @@ class Tape:
         torch.set_autocast_cache_enabled(False)  # A cached cast would be a tensor from nowhere.
         torch.clear_autocast_cache()
         try:
-            with PythonCalls(self), _Operations(self):
+            with PythonCalls(self), Operations(self):
                 return self.observer.follow(function, args, kwargs)
         finally:
             this_thread.recording = before[0]
@@ -86,7 +83,7 @@ class Tape:
             raise self.refusal
 
     def doubt(self, cause: str, origin: Origin) -> None:
-        """Notes state that no guard can vouch for. A dry tape stops where tracing anew is no cure."""
+        """Notes state that no guard can vouch for. A dry tape stops if a new trace is no cure."""
         self.doubts.setdefault(cause, origin)
         if self.dry and cause in (RANDOM, ITERATOR, PER_THREAD):
             self.refuse(Refusal(cause, origin))
@@ -222,56 +219,6 @@ class Tape:
                 with torch._C._DisableTorchDispatch():
                     self.first_values[value] = memory.leaf.detach().clone()
 
-    def operation(self, func: Any, args: Any, kwargs: Any) -> Any:
-        """Runs one of torch's operations, and records it."""
-        if self.refusal or self.lifting or func.namespace in ("prim", "profiler"):
-            return func(*args, **kwargs)
-        finish: Callable[[Any], object] | None = None
-        with self.guarded():
-            finish = self._prepared(func, args, kwargs)
-        made = self.special.dry_run(func, args, kwargs) if self.dry else func(*args, **kwargs)
-        if finish:
-            with self.guarded():
-                finish(made)
-        return made
-
-    def _prepared(self, func: Any, args: Any, kwargs: Any) -> Callable[[Any], object]:
-        """Reads the arguments before the operation can change them. The rest needs its results."""
-        name = name_of(func)
-        if any(True for _ in tensors_in(kwargs.values())):
-            raise Refusal(
-                "passes a tensor by a keyword such as `out`", self.origin(name), "Use its result."
-            )
-        if self.dry:
-            self._label()
-        if special := self.special.prepared(func, args, kwargs):
-            return special
-        if name in ("lift_fresh", "lift_fresh_copy") and not self.memories.alias(args[0]):
-            return self._constant
-        if (fill := forms.fill_of(name, args)) is not None:
-            like = self.value(args[0]) if self.dry and name.endswith("_like") else None
-            return lambda made: self.memories.add(made, self.filled(type_of(made), fill, like))
-        if name in ("detach", "detach_"):
-            source = self.alias(args[0])
-            return lambda made: self.memories.add_twin(source, made)
-        if func.is_view or name in forms.UNMARKED_VIEWS or torch.Tag.inplace_view in func.tags:
-            return self._prepared_view(func, args)
-        if func._schema.is_mutable:
-            return self._prepared_write(func, args, kwargs)
-        given = self.values(args)
-        if (
-            torch.Tag.data_dependent_output in func.tags
-            or torch.Tag.dynamic_output_shape in func.tags
-        ):
-            masks = [
-                each for each in values_in(given[1:]) if each.dtype in (torch.bool, torch.uint8)
-            ]
-            self.look_at(
-                masks if name == "index" else values_in(given),
-                "branches on a tensor, or reads its value",
-            )
-        return lambda made: self.record(func, given, kwargs, made, args)
-
     def record(self, op: Any, given: Sequence[Any], kwargs: Any, made: Any, args: Any = ()) -> None:
         """A call that makes new tensors."""
         several = not isinstance(made, Tensor)
@@ -296,7 +243,7 @@ class Tape:
         for tensor, value in zip(tensors, results, strict=True):
             if tensor is not None:
                 self.assign(tensor, value)
-        if flows and torch.is_grad_enabled() and name not in _SAVE_NOTHING:
+        if flows and torch.is_grad_enabled() and name not in forms.SAVE_NOTHING:
             self.mark_saved([*tensors_in(args), *tensors_in(tensors)])
 
     def filled(self, value: Value, fill: Any, like: Value | None = None) -> Value:
@@ -316,81 +263,6 @@ class Tape:
             else self.emit(broadcast_like, [result, like], [result.like(value.shape)])[0]
         )
 
-    def _constant(self, made: Tensor) -> None:
-        value = type_of(made)
-        if made.numel() == 1:
-            value = self.filled(value, made.item())
-        else:
-            self.emit(Constant.of(made), [], [value])
-        self.memories.add(made, value)
-
-    def _prepared_view(self, func: Any, args: Any) -> Callable[[Any], object]:
-        source, name = self.alias(args[0]), name_of(func).removesuffix("_")
-        in_place, root = func._schema.is_mutable, source.memory.root
-        if in_place and (name not in forms.RESHAPES | forms.TRANSPOSES or root.leaf is args[0]):
-            raise Refusal("changes a tensor's shape or memory in place", self.origin(name))
-        if name == "as_strided" and (
-            source.memory.path or (root.leaf is not None and root.leaf.storage_offset())
-        ):
-            raise Refusal("takes a view by strides", self.origin(name))
-        before = (
-            [torch.empty(args[0].shape, dtype=args[0].dtype, device="meta"), *args[1:]]
-            if in_place
-            else args
-        )
-
-        def finish(made: Any) -> None:
-            several = not isinstance(made, Tensor)
-            tensors = list(made) if several else [made]
-            if tensors:
-                self.memories.add_views(
-                    source, tensors, forms.view_of(func, before, tensors), several
-                )
-            if source.memory.content.requires_grad and self.learns and not torch.is_grad_enabled():
-                for each in () if self.functions.inside else tensors:
-                    self.memories.add_twin(self.alias(each), each)
-
-        return finish
-
-    def _prepared_write(self, func: Any, args: Any, kwargs: Any) -> Callable[[Any], object]:
-        name, written = (
-            name_of(func),
-            [a.alias_info and a.alias_info.is_write for a in func._schema.arguments],
-        )
-        if not isinstance(args[0], Tensor) or not written[0] or any(written[1:]):
-            raise Refusal(
-                "uses an operation that changes several tensors in place", self.origin(name)
-            )
-        alias, target = self.before_writing(args[0]), type_of(args[0])
-        if name == "zero_" or (name == "fill_" and not isinstance(args[1], Tensor)):
-            new = self.filled(
-                target, 0 if name == "zero_" else args[1], self.value(args[0]) if self.dry else None
-            )
-        elif name in ("copy_", "fill_"):
-            new = self.value(args[1])
-            if self.dry:
-                new = forms.cast(self.emit, new, target.like(new.shape))
-                new = self.emit(
-                    broadcast_like, [new, self.value(args[0])], [new.like(target.shape)]
-                )[0]
-        else:
-            op, given = forms.functional_of(func), self.values(args)
-            new = self.computed(
-                op, given, target.like(dtype=forms.dtype_before_writing(op, args)), kwargs
-            )
-            if new.requires_grad and torch.is_grad_enabled() and name_of(op) not in _SAVE_NOTHING:
-                self.mark_saved(tensors_in(args))
-        self.write(alias, forms.cast(self.emit, new, target))
-        return lambda _: None
-
-    def _label(self) -> None:
-        """Names values after the user's variables, for the generated code."""
-        for frame in self.observer.frames():
-            for name, held in frame.f_locals.items():
-                alias = self.memories.alias(held) if type(held) is Tensor else None
-                if alias and alias.value and not alias.value.name:
-                    alias.value.name = name
-
 
 def _says_nothing(key: str, value: Any, name: str, args: Any) -> bool:
     """Whether it is an option of a cast that only repeats what is so already."""
@@ -399,35 +271,3 @@ def _says_nothing(key: str, value: Any, name: str, args: Any) -> bool:
     return key in ("layout", "pin_memory", "non_blocking") or (
         key == "device" and value == args[0].device
     )
-
-
-class _Operations(TorchDispatchMode):
-    def __init__(self, tape: Tape) -> None:
-        super().__init__()  # type: ignore[no-untyped-call]
-        self._tape = tape
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # Importing it would take longer than compiling does.
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        with torch._C.DisableTorchFunction():
-            # Under inference_mode, operations arrive before torch has taken them apart.
-            if _is_composite(func):
-                with self:
-                    return func._op_dk(_COMPOSITE, *args, **kwargs or {})
-            return self._tape.operation(func, args, kwargs or {})
-
-
-_composites: dict[Any, bool] = {}
-
-
-def _is_composite(func: Any) -> bool:
-    if func not in _composites:
-        has = torch._C._dispatch_has_kernel_for_dispatch_key
-        _composites[func] = (
-            func.namespace != "prim"
-            and has(func.name(), _COMPOSITE)
-            and not has(func.name(), "CPU")
-        )
-    return _composites[func]

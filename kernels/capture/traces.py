@@ -41,7 +41,7 @@ class Request(NamedTuple):
 
 
 class Trace(NamedTuple):
-    """`function(steps, *inputs, *first states, *constants)` gives outputs, traces and last states."""
+    """`function(steps, *inputs, *first states, *constants)` gives outputs, traces and states."""
 
     refusal: str = ""
     function: Any = None
@@ -321,7 +321,7 @@ def _example_shapes(neuron: nn.Module, rank: int) -> list[Shape]:
     return list(dict.fromkeys([joined, *shapes, (1,) * rank]))
 
 
-NEURONS: weakref.WeakValueDictionary[int, nn.Module] = weakref.WeakValueDictionary()  # By id.
+NEURONS: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()  # By id.
 _ANSWERS: dict[str, Callable[..., Any]] = {
     "trace": lambda *question: _answer(*question)[0],
     "constant": lambda index, *question: _answer(*question)[1][int(index)],

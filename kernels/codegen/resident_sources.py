@@ -168,7 +168,8 @@ def cuda(step: Step, schedule: Schedule) -> str:
             constants[0] = f"Map{constants[0]}" if function == "map" else constants[0]
             given = [f"block.row({index}, {rows}, t)" for index, rows in buffers]
             given += [] if matrix is None else [f"call.matrices[{matrix}]"]
-            yield f"block.template {function}<{', '.join(map(str, constants))}>({', '.join(given)});"
+            sizes = ", ".join(map(str, constants))
+            yield f"block.template {function}<{sizes}>({', '.join(given)});"
 
     text = "\nnamespace spiking {\n"
     for name, own, first in _passes(schedule, "(call.steps - 1) / kInterval * kInterval"):

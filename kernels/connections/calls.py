@@ -8,6 +8,8 @@ from spiking.kernels.codegen.calls import ScanInputs
 
 
 class PackSpikes(NamedTuple):
+    """Packs a tensor of 0s and 1s into bits, and counts its ones."""
+
     x: Tensor
     elements: int
     bits: Tensor
@@ -15,12 +17,16 @@ class PackSpikes(NamedTuple):
 
 
 class Checksum(NamedTuple):
+    """Sums a tensor's words, to tell later whether it has changed."""
+
     data: Tensor
     words: int
     found: Tensor
 
 
 class RowProduct(NamedTuple):
+    """`y = x @ matrix + bias`, which skips the zeros of `x`."""
+
     rows: int
     x: Tensor
     x_stride: int
@@ -31,6 +37,8 @@ class RowProduct(NamedTuple):
 
 
 class MatrixGradient(NamedTuple):
+    """`x.T @ grad_y`, which skips the zeros of `x`."""
+
     rows: int
     sources: int
     targets: int
@@ -42,6 +50,8 @@ class MatrixGradient(NamedTuple):
 
 
 class Axis(NamedTuple):
+    """A convolution along one axis of its maps. The default is a linear layer's."""
+
     inputs: int = 1
     outputs: int = 1
     taps: int = 1
@@ -51,6 +61,8 @@ class Axis(NamedTuple):
 
 
 class Connections(NamedTuple):
+    """The shape of a layer, and its input spikes as bits."""
+
     images: int
     in_channels: int
     out_channels: int
@@ -60,6 +72,8 @@ class Connections(NamedTuple):
 
 
 class EventForward(NamedTuple):
+    """A layer's output, as sums of the weights that its input spikes select."""
+
     connections: Connections
     weight: Tensor
     bias: Tensor | None
@@ -68,6 +82,8 @@ class EventForward(NamedTuple):
 
 
 class EventFire(NamedTuple):
+    """`EventForward` and the neurons after it, whose spikes leave as bits."""
+
     connections: Connections
     weight: Tensor
     bias: Tensor | None
@@ -77,6 +93,8 @@ class EventFire(NamedTuple):
 
 
 class EventWeightGradient(NamedTuple):
+    """The weight's gradient, as sums of the output gradients that the spikes select."""
+
     connections: Connections
     grad_y: Tensor
     parts: int
@@ -85,6 +103,8 @@ class EventWeightGradient(NamedTuple):
 
 
 class SparseProduct(NamedTuple):
+    """`left @ right`, which skips the columns of `left` that are zero."""
+
     rows: int
     inner: int
     columns: int
@@ -95,6 +115,8 @@ class SparseProduct(NamedTuple):
 
 
 class WinogradGradient(NamedTuple):
+    """The input gradient of a 3x3 convolution, by Winograd's F(3x3, 3x3)."""
+
     images: int
     rows: int
     columns: int
@@ -107,6 +129,8 @@ class WinogradGradient(NamedTuple):
 
 
 class RateLayer(NamedTuple):
+    """One layer of a converted network."""
+
     rows: int
     columns: int
     depth: int
@@ -120,6 +144,8 @@ class RateLayer(NamedTuple):
 
 
 class RateNetwork(NamedTuple):
+    """A whole converted network, on a batch of samples."""
+
     layers: Tensor
     layer_count: int
     samples: int

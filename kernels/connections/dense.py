@@ -14,6 +14,7 @@ from spiking.kernels.connections.window import Window
 
 
 def forward(x: Tensor, weight: Tensor, bias: Tensor | None, window: Window) -> Tensor:
+    """The layer's output, by torch's own product or convolution."""
     if not window.stride:
         return functional.linear(x, weight, bias)
     return functional.conv2d(x, weight, bias, *window)
@@ -25,6 +26,7 @@ def input_gradient(grad_y: Tensor, like: Tensor, weight: Tensor, window: Window)
 
 
 def weight_gradient(grad_y: Tensor, x: Tensor, weight: Tensor, window: Window) -> Tensor:
+    """By torch's own product or convolution."""
     return gradients(grad_y, x, weight, window, (False, True))[1]
 
 

@@ -148,9 +148,7 @@ class _Connection(torch.autograd.Function):
         kept, anchor, ctx.shape, ctx.dtype = x, None, x.shape, x.dtype
         if ctx.ones is not None:
             kept = bits
-            if all(
-                ctx.needs_input_grad[:2]
-            ):  # The bits end in zeros, so it needs no memory at all.
+            if all(ctx.needs_input_grad[:2]):  # The bits end in zeros, which it can share.
                 anchor = bits[-8:].view(x.dtype)[0].expand(x.shape).detach()
         ctx.save_for_backward(kept if ctx.needs_input_grad[1] else None, weight, anchor)
         window, backend = Window(*settings[3:]), settings[0]

@@ -75,6 +75,7 @@ def forward(
 def input_gradient(
     grad_y: Tensor, new_input: Callable[[], Tensor], weight: Tensor, window: Window, backend: str
 ) -> Tensor:
+    """A dense product, by the fastest method for this window. `new_input` gives the layout."""
     if backend == "cpu":
         ones = {*weight.shape[2:], *window.stride, window.groups}
         if ones == {1} and not any(window.padding):  # One product, whose output can be ours.
@@ -100,6 +101,7 @@ def _multiply(left: Tensor, right: Tensor, product: Tensor) -> None:
 def weight_gradient(
     grad_y: Tensor, x: Input, weight: Tensor, window: Window, backend: str
 ) -> Tensor:
+    """Event-driven if the input's spikes are sparse enough, and dense otherwise."""
     if sparse := x.events(weight, window, backend):
         grad = events.weight_gradient(sparse, grad_y.movedim(1, -1), weight.shape)
         if grad is not None:
@@ -108,4 +110,5 @@ def weight_gradient(
 
 
 def bias_gradient(grad_y: Tensor, dtype: torch.dtype) -> Tensor:
+    """The sum over all axes but the channels."""
     return grad_y.sum([0, *range(2, grad_y.dim())], dtype=dtype)

@@ -29,5 +29,5 @@ def matrix_gradient(x: Tensor, grad_y: Tensor, shape: torch.Size, backend: str) 
     if backend != "cpu":
         return torch.mm(sources.T, targets, out=found)
     factors = sources, sources.stride(0), targets, targets.stride(0)
-    cpu.launch(MatrixGradient(len(sources), *shape, *factors, found), found)
+    cpu.launch(MatrixGradient(len(sources), shape[0], shape[1], *factors, found), found)
     return found

@@ -50,9 +50,11 @@ class Value:
 
     def like(self, shape: Sequence[int] | None = None, **changes: Any) -> "Value":
         """A new value with this one's type, apart from the changes."""
-        own = {"dtype": self.dtype, "requires_grad": self.requires_grad, "name": self.name}
         shape = self.shape if shape is None else tuple(shape)
-        return Value(shape, device=self.device, **(own | {"fill": self.fill} | changes))
+        new = Value(shape, self.dtype, self.device, self.requires_grad, self.name, self.fill)
+        for name, changed in changes.items():
+            setattr(new, name, changed)
+        return new
 
     def over_time(self, steps: int = STEPS) -> "Value":
         """A new value that holds one like this for each step."""
@@ -101,6 +103,7 @@ def name_of(op: Any) -> str:
 
 
 def values_in(args: Iterable[Any]) -> Iterator[Value]:
+    """The values among a call's arguments, in order."""
     for each in args:
         if type(each) is Value:
             yield each

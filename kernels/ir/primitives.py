@@ -34,7 +34,7 @@ def batch_norm_of_batch(
 
 def broadcast_like(x: Tensor, like: Tensor) -> Tensor:
     """A copy of `x` in the shape that both broadcast to. Unlike `expand`, it holds no size."""
-    return torch.broadcast_tensors(x, like)[0].clone()  # type: ignore[no-untyped-call,no-any-return]
+    return torch.broadcast_tensors(x, like)[0].clone()  # type: ignore[no-any-return]
 
 
 class _WithGradientOf(torch.autograd.Function):

@@ -110,6 +110,10 @@ class Schedule(NamedTuple):
     absorbed: Mapping[int, int]  # For each input that is kept only within a sum, that sum's node.
     gradients: tuple[Buffer, ...]  # For each use of a weight, where its product's gradient is.
 
+    @property
+    def passes(self) -> tuple[Pass, Pass]:
+        return self.forward, self.backward
+
 
 def schedule(step: Step) -> Schedule:
     """The forward pass keeps the results of products and reductions, so a replay has none."""

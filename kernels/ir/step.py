@@ -141,7 +141,7 @@ class Step(NamedTuple):
             return f"{label or 't'}{index}"
 
         lines, forward = [], set(self.needed_for(self.results))
-        halves = {
+        halves: dict[bool, dict[str, Gradients]] = {
             True: {"outputs": self.outputs, "updates": self.updates},
             False: {
                 "input gradients": self.input_gradients,

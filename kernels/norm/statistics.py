@@ -22,11 +22,13 @@ UNTRACKED = Tracking()
 
 
 def by_channel(layout: Layout) -> Extent:
+    """The same neurons, in groups that hold one for each channel."""
     channels = layout.shape[-1]
     return Extent(layout.neurons // channels, layout.extent.steps, channels)
 
 
 def neuron_moments(x: Tensor, layout: Layout, launcher: Launcher) -> tuple[Tensor, Tensor]:
+    """Each neuron's mean over time, and its sum of squared deviations from that."""
     means, squares = layout.new_step(), layout.new_step()
     launcher.launch(NormMoments(layout.extent, layout.sequence(x), means, squares), x)
     return means, squares

@@ -132,7 +132,7 @@ def _merged(found: Sequence[Cluster], eager: bool) -> list[Cluster]:
         for source in (each for each in cluster.sources if each.depth == cluster.depth):
             join(source, cluster)
         if eager and cluster.fusible and len(shapes := _shapes(cluster)) == 1:
-            join(alike.setdefault((cluster.depth, *shapes), cluster), cluster)
+            join(alike.setdefault((cluster.depth, shapes.pop()), cluster), cluster)
     edges = [(s, c, joins) for c in found for s, joins in c.sources.items()]
     # Work without a cycle also joins a later cluster, if nothing else needs it.
     for cluster in sorted({root(each): None for each in found}, key=lambda each: -each.depth):

@@ -227,7 +227,7 @@ def _per_sample(step: Step, batch: Sequence[int]) -> tuple[Step, int]:
     outers = [node.geometry[0] for node in step.nodes if node.op in MIXER_NODES]
     widths = {node.width for node in step.nodes} - {0}
     if all(node.op in PRODUCTS for node in step.nodes if node.geometry) and outers:
-        batch = ()  # Each row of a product can be a sample. A reduction's groups would be too narrow.
+        batch = ()  # A product's rows can be samples, but a reduction's groups are too narrow.
     samples = math.gcd(*outers, *widths, *batch) if outers or len(widths) > 1 else 0
 
     def divided(node: Node) -> Node:

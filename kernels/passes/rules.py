@@ -1,4 +1,4 @@
-"""The operations of torch that a step may use, and those of their derivatives, on a graph's scalars.
+"""The operations of torch that a step or its derivative may use, on a graph's scalars.
 
 Each rule has the name and the arguments of an ATen operation. An argument may be a Python number.
 """
@@ -14,10 +14,12 @@ from spiking.kernels.passes.builder import Scalar
 
 
 def call(op: str, *args: Any) -> Scalar:
+    """A new node. At least one argument is a scalar, and the others may be numbers."""
     return next(each for each in args if isinstance(each, Scalar)).builder.call(op, *args)
 
 
 def where(condition: Any, a: Any, b: Any) -> Scalar:
+    """`a` where the condition holds, and else `b`."""
     return call("where", condition, a, b)
 
 

@@ -200,7 +200,7 @@ class _Reference(NamedTuple):
 
 
 class FusedStep(NamedTuple):
-    """A fused loop without states, run on a single step. The alternating schedule is made of these."""
+    """A fused loop without states, run on one step. The alternating schedule is made of these."""
 
     fused: FusedLoop
 

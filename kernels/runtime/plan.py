@@ -19,6 +19,7 @@ from spiking.kernels.codegen.calls import (
 
 Tensors = abc.Sequence[Tensor | None]
 _new = tuple.__new__  # A named tuple's own constructor takes three times as long.
+_NO_SEQUENCE = (Sequence(),)  # C++ has no empty arrays.
 
 
 class Scan(NamedTuple):
@@ -127,9 +128,11 @@ class Plan:
         )
         inputs = self.inputs(operands) if operands else self._bare
         if count == 1:
-            written = (_new(Sequence, (outputs[0], layout.group_stride, layout.extent[2])),)
+            written: tuple[Sequence, ...] = (
+                _new(Sequence, (outputs[0], layout.group_stride, layout.extent[2])),
+            )
         else:
-            written = tuple(map(layout.sequence, outputs[:count] or [None]))
+            written = tuple(map(layout.sequence, outputs[:count])) or _NO_SEQUENCE
         fields = inputs, self._sequences(x, operands), checkpoints, written, traces, final
         self.launcher.launch(_new(ScanForward, fields), x, self.program)
         return outputs
@@ -197,7 +200,7 @@ class Plan:
         fields = (
             *(inputs, x, None if checkpoints is None else checkpoints.contiguous()),
             int(bool(totals) and any(each is not None for each in totals[states:])),
-            *(tuple(map(layout.sequence, upstream or [None])), grad_traces, grad_final),
+            *(tuple(map(layout.sequence, upstream)) or _NO_SEQUENCE, grad_traces, grad_final),
             tuple(map(layout.sequence, grad_x)),
             totals[:states] or self._no_states,
             totals[states:] or self._no_coefficients,
@@ -206,7 +209,7 @@ class Plan:
         self.launcher.launch(_new(ScanBackward, fields), like, self.program)
         return grad_x  # type: ignore[no-any-return]
 
-    def _sequences(self, x: Tensor | None, operands: Any) -> tuple[Sequence, ...]:
+    def _sequences(self, x: Any, operands: Any) -> tuple[Sequence, ...]:
         if len(uniform := self.traits.uniform) == 1:
             return (self.layout.sequence(x),)
         return tuple(

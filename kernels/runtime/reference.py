@@ -109,7 +109,7 @@ class _BuiltIn:
 def _normalised(scan: Scan, x: Tensor, operands: Any) -> Tensor:
     (weight, bias, *running, seed), (eps, share, from_batch) = operands, scan.numbers[2:]
     flat, running = x.to(weight.dtype).flatten(0, -2), [None, None] if from_batch else running
-    currents = functional.batch_norm(flat, *running, weight, bias, bool(from_batch), eps=eps)  # type: ignore[misc,arg-type]
+    currents = functional.batch_norm(flat, *running, weight, bias, bool(from_batch), eps=eps)  # type: ignore[misc,call-arg]
     return dropout.drop(currents.view(x.shape), seed, share, scan.time_dim)
 
 

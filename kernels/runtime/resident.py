@@ -1,4 +1,4 @@
-"""The resident schedule: a step whose neurons depend on each other, on `[steps, samples, width]`."""
+"""The resident schedule: neurons that depend on each other, on `[steps, samples, width]`."""
 
 from collections import abc
 from itertools import accumulate
@@ -34,7 +34,7 @@ class ResidentPlan(Plan):
         self._step, self._schedule, self.traits = program.step, program.schedule, program.traits
         self._steps, self._samples, self._like = *x.shape[:2], x.new_empty(0)
         # The results keep the batch first in memory if the input has it so.
-        self.order = order or ((1, 0, 2) if 0 < x.stride(0) < x.stride(1) else (0, 1, 2))
+        self.order = list(order or ((1, 0, 2) if 0 < x.stride(0) < x.stride(1) else (0, 1, 2)))
         self._fixed = self.traits.states + self.traits.coefficients
         self.output_count = self.traits.outputs + self.traits.states * scan.keeps_state
         self._weights = self._fixed + len(self.traits.inputs) - 1  # Where those operands start.
@@ -47,7 +47,7 @@ class ResidentPlan(Plan):
         self._starts = list(accumulate(sizes, initial=0))
         self.checkpoints = self._starts[-1]
         self._buffers = self._schedule.forward.buffers, self._schedule.backward.buffers
-        self._matrices = [each.matrices(self._step) for each in self._schedule[:2]]  # type: ignore[attr-defined]
+        self._matrices = [each.matrices(self._step) for each in self._schedule.passes]
 
     def replays(self, wanted: abc.Sequence[bool]) -> bool:
         return True
@@ -92,7 +92,7 @@ class ResidentPlan(Plan):
             if wanted[self._weights + use.weight]:
                 source = own[Buffer("source", use.source, step.nodes[use.source].width)]
                 gradient = grad_x[place.number] if place.role == "grad_x" else own[place]
-                factors = [each.permute(self.order) for each in (source, gradient)]
+                factors = source.permute(self.order), gradient.permute(self.order)
                 like = operands[self._weights + use.weight]
                 share = rows.matrix_gradient(*factors, like.shape, self.scan.backend)
                 before = weights[use.weight]
@@ -115,9 +115,7 @@ class ResidentPlan(Plan):
         states = [self._filled(operands, n) for n in range(self.traits.states)]
         sequences, rests = inputs["x"], []
         for t in range(self._steps):
-            now = [
-                each[t] for each in sequences
-            ]  # An absorbed one's anchor stands there, and is 0.
+            now = [each[t] for each in sequences]  # An absorbed one is its anchor, which is 0.
             inputs |= {"x": now, "state": states}
             rests.append(evaluate.values(step, list(sums.values()), inputs))
             known = {each.number: own[t] for each, own in kept.items() if each.role == "kept"}

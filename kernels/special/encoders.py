@@ -11,6 +11,8 @@ from spiking.kernels.tensors import registry
 
 
 class StepForward(NamedTuple):
+    """The step-forward encoder, on `[steps, columns]`."""
+
     steps: int
     columns: int
     x: Tensor
@@ -19,6 +21,8 @@ class StepForward(NamedTuple):
 
 
 class BensSpiker(NamedTuple):
+    """Ben's spiker algorithm, on `[steps, columns]`."""
+
     steps: int
     columns: int
     taps: int

@@ -6,11 +6,15 @@ from torch import Tensor
 
 
 class Fan(NamedTuple):
+    """Each neuron's partners, in compressed rows."""
+
     starts: Tensor | None
     partners: Tensor | None
 
 
 class ReservoirRun(NamedTuple):
+    """One pass of a batch through the reservoir."""
+
     neurons: int
     inputs: int
     samples: int

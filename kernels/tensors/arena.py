@@ -18,6 +18,8 @@ _PAGE = 4096
 
 
 class Arena:
+    """One block of memory, from which large buffers are cut again at every training step."""
+
     def __init__(self) -> None:
         self._block, self._needed = torch.UntypedStorage(0, device="cpu"), 0
         self._taken: list[tuple[int, int, StorageWeakRef]] = []
@@ -55,6 +57,7 @@ _current: ContextVar[Arena | None] = ContextVar("arena", default=None)
 
 @contextmanager
 def using(arena: Arena | None) -> Iterator[None]:
+    """Inside the block, `new_empty` takes its memory from this arena."""
     token = _current.set(arena)
     try:
         yield
@@ -63,6 +66,7 @@ def using(arena: Arena | None) -> Iterator[None]:
 
 
 def new_empty(like: torch.Tensor, shape: torch.Size) -> torch.Tensor:
+    """A new tensor, from the current arena if it is large."""
     arena, size = _current.get(), shape.numel() * like.element_size()
     if arena is None or size < _SMALLEST:
         return like.new_empty(shape)

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from spiking.kernels.tensors.plain import is_plain
+
 
 class Origin(NamedTuple):
     """What an operation knows about its first output."""
@@ -20,6 +22,7 @@ class Origin(NamedTuple):
 
 
 _UNKNOWN = Origin()
+_zeros: dict[tuple[torch.dtype, torch.device], Tensor] = {}  # A new one would cost a GPU a launch.
 
 
 def _guess_hooks(_: bool) -> tuple[Any, ...] | None:
@@ -69,4 +72,8 @@ def anchor(x: Tensor) -> Tensor:
     An autograd function that does not keep `x` returns and saves this in its place. It then passes
     the anchor's gradient on to `x`, which gives a second derivative its way back.
     """
-    return x.new_zeros(()).expand(x.shape)
+    if not is_plain(x) or (x.is_cuda and torch.cuda.is_current_stream_capturing()):
+        return x.new_zeros(()).expand(x.shape)
+    if (kind := (x.dtype, x.device)) not in _zeros:
+        _zeros[kind] = x.new_zeros(())
+    return _zeros[kind].expand(x.shape)

@@ -145,7 +145,7 @@ def _dropout(neuron: Any) -> float:
 
 def _leaks(links: Sequence[Link], backend: str) -> list[neuron_options.Leak]:
     """On a GPU, each operation is a launch, so all learned time constants share theirs."""
-    logits = [getattr(link.neuron, "leak_logit", None) for link in links]
+    logits: list[Any] = [getattr(link.neuron, "leak_logit", None) for link in links]
     single = all(
         each is not None and each.dim() == 0 and each.element_size() > 2 for each in logits
     )

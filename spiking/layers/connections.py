@@ -61,9 +61,10 @@ def crossings(layer: Any, spikes: Tensor, size: Sequence[int] = ()) -> Tensor:
         spikes, fan = layer._conv_forward(spikes, ones, None), layer.out_channels // layer.groups
     elif isinstance(layer, nn.ConvTranspose1d | nn.ConvTranspose2d | nn.ConvTranspose3d):
         ones, fan = spikes.new_ones(layer.in_channels, 1, *layer.kernel_size), layer.weight.shape[1]
-        window = layer.stride, layer.padding, layer.dilation
-        extra = layer._output_padding(
-            spikes, [*size], *window[:2], layer.kernel_size, len(size), window[2]
+        stride, padding, dilation = layer.stride, list(map(int, layer.padding)), layer.dilation
+        window: tuple[Any, Any, Any] = stride, padding, layer.kernel_size
+        extra = layer._output_padding(spikes, [*size], *window, len(size), [*dilation])
+        spikes = torch.convolution(
+            spikes, ones, None, stride, padding, dilation, True, extra, layer.groups
         )
-        spikes = torch.convolution(spikes, ones, None, *window, True, extra, layer.groups)
     return fan * spikes.flatten(1).sum(1).round().long()

@@ -30,6 +30,7 @@ instruction_set = next(iter(instruction_sets), "")
 
 
 def obstacle(device: torch.device) -> str | None:
+    """Why this back end cannot run on the device, or None if it can."""
     if device.type != "cpu":
         return f"it needs tensors on the CPU, and these are on {device.type}"
     if _load_error:
@@ -42,10 +43,12 @@ def obstacle(device: torch.device) -> str | None:
 
 
 def checkpoint_interval(program: Program, extent: Extent, x: torch.Tensor) -> int:
+    """How many steps lie between the states that the backward pass starts from."""
     return _CHECKPOINT_INTERVAL
 
 
 def launch(call: tuple[Any, ...], x: torch.Tensor, program: Program | None = None) -> None:
+    """Runs the kernel that takes this kind of call, in the dtype of `x`."""
     dtype = _DTYPES[x.dtype]
     if type(call) is Resident and program:
         call, _tables = resident.laid_out(call, program, _compiled(program, dtype, instruction_set))

@@ -31,6 +31,7 @@ class _ForeignStream(NamedTuple):
 
 
 def obstacle(device: torch.device) -> str | None:
+    """Why this back end cannot run on the device, or None if it can."""
     if device.type != "cuda":
         return f"it needs tensors on an NVIDIA GPU, and these are on {device.type}"
     if torch.version.hip:
@@ -64,6 +65,7 @@ def plan(
 
 
 def launch(call: Any, x: Tensor, program: Program | None = None) -> None:
+    """Runs the kernel that takes this kind of call, in the dtype of `x`."""
     if program and program.schedule:
         call = resident.with_memory(call, x, program)
     packed = packing.pack(call)

@@ -11,7 +11,7 @@ from spiking.kernels.ir.stages import INTERVAL, RING
 def with_memory(call: Resident, like: Tensor, program: Program) -> Resident:
     """The call with memory for its temporary buffers, and with contiguous matrices."""
     assert program.schedule
-    shapes, buffers = program.schedule[call.backward].buffers, list(call.buffers)  # type: ignore[attr-defined]
+    shapes, buffers = program.schedule.passes[call.backward].buffers, list(call.buffers)
     missing = [n for n, each in enumerate(buffers) if each.data is None]
     rows = [INTERVAL if shapes[n].rows == RING else 1 for n in missing]
     sizes = [count * call.samples * shapes[n].width for n, count in zip(missing, rows, strict=True)]

@@ -25,6 +25,7 @@ _REGISTERS = 65536  # Of one NVIDIA multiprocessor.
 
 
 def obstacle(device: torch.device) -> str | None:
+    """Why this back end cannot run on the device, or None if it can."""
     interpreted = os.environ.get("TRITON_INTERPRET") == "1"
     if device.type != "cuda" and not (interpreted and device.type == "cpu"):
         return f"it needs tensors on a GPU, and these are on {device.type}"
@@ -38,6 +39,7 @@ def obstacle(device: torch.device) -> str | None:
 
 
 def launch(call: Any, x: Tensor, program: Program | None = None) -> None:
+    """Runs the kernel that takes this kind of call, in the dtype of `x`."""
     if program and program.schedule:
         call = resident.with_memory(call, x, program)
     # Triton launches on the current device and its current stream. -1 leaves the device alone.

@@ -81,6 +81,7 @@ def load_all_steps(
 def store_step(
     sequence: tl.tuple, place: tl.tuple, step: tl.tensor, live: tl.tensor, value: tl.tensor
 ) -> None:
+    """Writes one time step of a sequence, unless nobody wants that sequence."""
     if sequence[0] is not None:
         pointers = sequence[0] + (place[1] * sequence[1] + place[2]) + step * sequence[2]
         if pointers.dtype.element_ty == tl.bfloat16:
@@ -98,6 +99,7 @@ def _mix(bits: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def read(coefficient: tl.tuple, place: tl.tuple, REAL: tl.constexpr) -> tl.tensor:
+    """A coefficient's value for each of the block's neurons."""
     data = coefficient[0]
     if data is None:
         values = tl.full(place[0].shape, coefficient[2], REAL)
@@ -112,6 +114,7 @@ def read(coefficient: tl.tuple, place: tl.tuple, REAL: tl.constexpr) -> tl.tenso
 
 @triton.jit
 def read_all(coefficients: tl.tuple, place: tl.tuple, like: tl.tensor) -> tl.tuple:
+    """The coefficients' values, each in the shape and dtype of `like`."""
     values = ()
     for n in tl.static_range(len(coefficients)):
         values = values + (tl.broadcast_to(read(coefficients[n], place, like.dtype), like.shape),)
@@ -120,5 +123,6 @@ def read_all(coefficients: tl.tuple, place: tl.tuple, like: tl.tensor) -> tl.tup
 
 @triton.jit
 def write(to: tl.tensor, place: tl.tuple, values: tl.tensor) -> None:
+    """Writes one value for each of the block's neurons, if there is a place for them."""
     if to is not None:
         tl.store(to + place[0], values, place[3])

@@ -28,6 +28,7 @@ def norm_moments(
     REAL: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
+    """Each neuron's mean over time, and its sum of squared deviations from that."""
     place = locate(tl.arange(0, BLOCK), width, neurons, BLOCK)
     average, total = tl.zeros([BLOCK], REAL), tl.zeros([BLOCK], REAL)
     first = tl.zeros((), tl.int64)
@@ -57,6 +58,7 @@ def norm_backward(
     REAL: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
+    """Adds the share of the input's gradient that passes through the batch's statistics."""
     place = locate(tl.arange(0, BLOCK), width, neurons, BLOCK)
     means, slopes = read(mean, place, REAL), read(slope, place, REAL)
     offsets = read(offset, place, REAL)
@@ -120,6 +122,7 @@ def norm_fold(
     REAL: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
+    """Pools the moments by channel into a scale and a shift, and moves the running statistics."""
     place, rows, zero = _channels(width, BLOCK), neurons // width, tl.zeros([BLOCK], REAL)
     if running_mean is not None:
         old_mean = tl.load(running_mean + place[0], place[3], 0.0)
@@ -163,6 +166,7 @@ def norm_sums(
     REAL: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
+    """Pools the gradients of the neurons' scales and shifts by channel."""
     place, rows = _channels(width, BLOCK), neurons // width
     of_scale = _pool(grad_scales, None, place, rows, width)
     of_shift = _pool(grad_shifts, None, place, rows, width)

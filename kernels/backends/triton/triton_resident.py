@@ -53,6 +53,7 @@ def product(
     AT_ONCE: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
+    """Multiplies each of a sample's rows by the matrix."""
     index, own = tl.arange(0, BLOCK), tl.zeros((), tl.int32)
     while own < ROWS:
         total, done = tl.zeros([BLOCK], source.dtype.element_ty), tl.zeros((), tl.int32)
@@ -105,6 +106,7 @@ def repeat(
     INNER: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
+    """Repeats the source along a new middle axis. If NUMBERED, it adds each copy's index."""
     index = tl.arange(0, BLOCK)
     there = index < OUTER * COUNT * INNER
     values = tl.load(source + index // (COUNT * INNER) * INNER + index % INNER, there, 0.0)
@@ -126,6 +128,7 @@ def copy(
     LENGTH: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
+    """Copies one span of each row, and fills the rest of the target with 0."""
     index = tl.arange(0, BLOCK)
     at, there = index % TO - TO_START, index < OUTER * TO
     copied = there & (at >= 0) & (at < LENGTH)

@@ -168,6 +168,7 @@ def scan_forward(
     SEGMENTS: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
+    """Runs a block of independent neurons through all time steps."""
     STATES: tl.constexpr = len(initial)
     zero, place, piece = _begin((steps, width, neurons), REAL, INTERVAL, SEGMENTS, BLOCK)
     fixed = read_all(coefficients, place, zero), read_all(numbers, place, zero)
@@ -222,6 +223,7 @@ def scan_backward(
     SEGMENTS: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
+    """Replays each interval from its checkpoint, and then runs its adjoint backwards."""
     STATES: tl.constexpr = len(initial)
     zero, place, piece = _begin((steps, width, neurons), REAL, INTERVAL, SEGMENTS, BLOCK)
     fixed = read_all(coefficients, place, zero), read_all(numbers, place, zero)

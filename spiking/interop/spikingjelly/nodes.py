@@ -62,8 +62,8 @@ class NonSpiking(Neuron):
         v = v + x if self.tau is None else v + (x - v) / self.tau
         return v, v
 
-    def forward(self, x: Tensor) -> Any:
-        trace = super().forward(x)
+    def forward(self, x: Tensor, *more: Tensor) -> Any:
+        trace = super().forward(x, *more)
         self._last = trace[-1].detach()
         if self.decode == "max-abs-mem":
             high, low = trace.max(0).values, trace.min(0).values

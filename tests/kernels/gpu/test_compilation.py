@@ -90,7 +90,7 @@ def test_nvrtc(target, pytestconfig):
         itertools.product(names, DTYPES) if pytestconfig.getoption("--thorough") else cases
     ):
         for call, x, program in captured_calls(CASES[name], getattr(torch, dtype)):
-            call = resident.with_memory(call, x, program) if program.schedule else call
+            call = resident.with_memory(call, x, program) if program and program.schedule else call
             shape = geometry.choices_for(call, x, program)[0]
             source, kernel, *_ = cupy_launcher.plan(call, x, program, shape)
             code = compile_kernel(source, cuda_source.OPTIONS, kernel, target)
