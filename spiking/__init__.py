@@ -26,6 +26,7 @@ if TYPE_CHECKING:
         plots,
         surrogate,
     )
+    from spiking.compiler import compile, explain
     from spiking.experiments.estimator import EEGClassifier
     from spiking.interop.nir.exporting import to_nir
     from spiking.interop.nir.importing import from_nir
@@ -47,6 +48,7 @@ if TYPE_CHECKING:
     from spiking.reservoir.cube import Activity, Reservoir
 
 _HOMES = {
+    "compiler": ["compile", "explain"],
     "experiments.estimator": ["EEGClassifier"],
     "interop.nir.exporting": ["to_nir"],
     "interop.nir.importing": ["from_nir"],
@@ -70,7 +72,7 @@ _HOMES = {
 __all__ = ["IF", "LIF", "IIRSynapse", "NormalisedLIF", "Soma", "SpikeConv2d", "SpikeLinear"]
 __all__ += ["ALIF", "LI", "AdLIF", "CubaLIF", "Izhikevich", "ResonateAndFire", "Resonator"]
 __all__ += ["ConvBlock", "Neuron", "Recurrent", "TimeDistributed", "fuse", "kernel_source"]
-__all__ += ["Activity", "Recording", "Reservoir", "record", "stateful"]
+__all__ += ["compile", "explain", "Activity", "Recording", "Reservoir", "record", "stateful"]
 __all__ += ["EEGClassifier", "from_nir", "from_snntorch", "from_spikingjelly", "to_nir"]
 __all__ += ["conversion", "encoders", "functional", "plots", "surrogate"]
 __all__ += ["datasets", "experiments", "models"]

@@ -70,7 +70,7 @@ def refuse(backend: str, cause: str) -> None:
     """For what no fused back end can run: warns once under `auto`, and otherwise raises."""
     if backend != "auto":
         raise RuntimeError(_cannot_run(backend, cause) + ' Use backend="auto" or "reference".')
-    _warn_once(f"spiking is using its slow reference loop, since {cause}.")
+    warn_once(f"spiking is using its slow reference loop, since {cause}.")
 
 
 # Makes torch.compile call them, warning included, rather than trace them. The public spelling,
@@ -100,12 +100,12 @@ def _fastest(use: _Use, capturing: bool) -> str:
         cause = missing or _fault(backend, use, capturing)
         if cause is None:
             if broken:
-                _warn_once(f"spiking is using its {backend} back end. {' '.join(reasons)}")
+                warn_once(f"spiking is using its {backend} back end. {' '.join(reasons)}")
             return backend
         broken |= not missing
         reasons.append(_cannot_run(backend, cause))
     why = " ".join(reasons) or f"There is no fused back end for {device.type} tensors."
-    _warn_once(f"spiking is using its slow reference loop. {why}")
+    warn_once(f"spiking is using its slow reference loop. {why}")
     return "reference"
 
 
@@ -122,7 +122,8 @@ def _cannot_run(backend: str, cause: str) -> str:
     return f"The {backend} back end cannot run: {cause}."
 
 
-def _warn_once(message: str) -> None:
+def warn_once(message: str) -> None:
+    """A warning that this process has not given before."""
     if message not in _warned:
         _warned.add(message)
         warnings.warn(message, RuntimeWarning, stacklevel=2)

@@ -68,6 +68,7 @@ class Guard:
         self._keys: list[Hashable] = []
         self._tensor_reads: list[Callable[[], Any]] = []
         self._nested: list[tuple[Callable[[], Any], Any]] = []
+        self._nested_keys: list[Hashable] = []
         flattener, nested, tensors = Flattener(lambda each: reads.first(contents(each))), [], []
         for holder, key in reach.entries.values():
             read, value = partial(holder.get, key, MISSING), reads.first(holder).get(key, MISSING)
@@ -76,6 +77,7 @@ class Guard:
                 tensors.append(value)
             elif reach.is_whole(value, key):
                 self._nested.append((read, _opens if key in reads.stored else None))
+                self._nested_keys.append(key)
                 nested.append(value)
             else:
                 self._reads.append(read)
@@ -139,6 +141,12 @@ class Guard:
         same = same and all(tensors[index].equal(value) for index, value in self._values)
         return Found(tensors, flattener.containers) if same else None
 
+    def name_of(self, change: Change) -> str:
+        """That of the attribute or variable which it changes, or else what kind of thing it is."""
+        pairs = zip(self._nested_keys, self._nested, strict=True)
+        names = (key for key, (read, _) in pairs if change.place and read() is change.holder)
+        return str(next(names, change))
+
     def changed_name(self) -> str:
         """The name of a value that is not as it was, if it has one."""
         key = self._changed_key(list(map(operator.call, self._reads)))
@@ -189,6 +197,22 @@ class Effects:
             for each in flattener.objects
             if is_new(each) and each is not MISSING and not _is_lasting(each)
         ]
+
+    def snapshot(self, found: Found) -> Callable[[], None]:
+        """A function that gives the places which the call assigns what they hold now."""
+        steps: list[Callable[[], None]] = []
+        for (holder, key, index), _ in self._changes:
+            if index is None:
+                steps.append(partial(_assign, holder, key, holder.get(key, MISSING)))
+            else:
+                container = found.containers[index]
+                steps.append(partial(refill, container, contents(container).copy()))
+
+        def restore() -> None:
+            for step in steps:
+                step()
+
+        return restore
 
     def repeat(self, tensors: Sequence[Tensor], found: Found) -> Any:
         """Makes the assignments with these tensors, and returns the result."""

@@ -180,8 +180,13 @@ class Memories:
 
     def _store(self, memory: Memory, links: Sequence[Link], new: Value) -> None:
         axis, index = _slab_of(links[0]) if links else (None, 0)
+        if links and links[0].view.op is aten.slice.Tensor:  # As in `out[t : t + 1] = x`.
+            along, *bounds = links[0].view.args
+            taken = range(memory.content.shape[along])[slice(*(*bounds, None, None)[:2])]
+            if len(taken) == 1:
+                axis, index = along % len(memory.content.shape), taken[0]
         if all(link.view.op is aten.reshape.default for link in links[axis is not None :]):
-            shape = memory.content.shape if axis is None else links[0].results[0].shape
+            shape = tuple(size for n, size in enumerate(memory.content.shape) if n != axis)
             if new.shape != shape:
                 (new,) = self._emit(aten.reshape.default, [new, list(shape)], [new.like(shape)])
             if axis is None:

@@ -89,7 +89,8 @@ class Observer:
         self.reads = Reads(roots=[root])
         self._reach, self._transparent = Reach(self.reads, arguments), transparent
         self.listener: Listener
-        self.own_names: set[str] = set()  # The attributes and globals that the user's lines name.
+        self.own_names: dict[str, Origin] = {}  # The attributes and globals in the user's lines.
+        self.outermost: dict[int, nn.Module] = {}  # The modules that no other module has called.
         self.looping: dict[int, nn.Module] = {}  # The modules inside which a loop has run.
         self._stack: list[_Frame] = []
         self._muted = 0
@@ -156,6 +157,7 @@ class Observer:
         modules, user = (top.modules, top.user or top) if top else ((), None)
         if code is _MODULE_CALL:
             modules = (*modules, frame.f_locals["self"])
+            self.outermost[id(modules[0])] = modules[0]
         entry = _Frame(
             frame,
             bytecode.facts(code),
@@ -190,6 +192,9 @@ class Observer:
             self.listener.enter_function(*map(frame.f_locals.get, ("cls", "args", "kwargs")))
         elif frame.f_code is _SAVE:
             self.listener.save_for_backward(frame.f_locals["tensors"])
+        elif frame.f_code.co_name == "checkpoint":
+            cause = "uses activation checkpointing"
+            self.listener.refuse(Refusal(cause, self.origin(), "Call that part directly."))
         elif frame.f_code is _MODULE_CALL:
             holders = vars(modules[-1]), vars(nn.modules.module)
             names = [f"{a}_backward{b}_hooks" for a in ("", "_global") for b in ("", "_pre")]
@@ -235,7 +240,7 @@ class Observer:
     def _on_new_line(self, top: _Frame, line: bytecode.Line) -> None:
         self._reach.run_line(line, top.frame, top.trusted)
         if not top.trusted:
-            self.own_names |= line.names | line.globals
+            self.own_names |= dict.fromkeys(line.names | line.globals, top.origin())
         if not top.trusted and line.by_any_name:
             self._open(line, top.frame)
         if not top.trusted and (reseeds := line.names & _RESEEDING):

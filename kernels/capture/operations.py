@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from spiking.kernels.capture import normal_forms as forms
+from spiking.kernels.capture.fingerprint import Fingerprint
 from spiking.kernels.capture.memory import type_of
 from spiking.kernels.capture.special_calls import tensors_in
 from spiking.kernels.ir.network import Refusal, name_of, values_in
@@ -16,30 +16,18 @@ from spiking.kernels.ir.primitives import Constant, broadcast_like
 if TYPE_CHECKING:
     from spiking.kernels.capture.tape import Tape
 
-_COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 
-
-class Operations(TorchDispatchMode):
+class Operations(Fingerprint):
     """The tape's view of the dispatcher."""
 
     def __init__(self, tape: "Tape") -> None:
-        super().__init__()  # type: ignore[no-untyped-call]
+        super().__init__()
         self.tape = tape
 
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # Importing it would take longer than compiling does.
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        with torch._C.DisableTorchFunction():
-            # Under inference_mode, operations arrive before torch has taken them apart.
-            if _is_composite(func):
-                with self:
-                    return func._op_dk(_COMPOSITE, *args, **kwargs or {})
-            return self._recorded(func, args, kwargs or {})
-
-    def _recorded(self, func: Any, args: Any, kwargs: Any) -> Any:
+    def run(self, func: Any, args: Any, kwargs: Any) -> Any:
         """Runs one of torch's operations, and records it."""
+        if not self.tape.dry and not self.tape.functions.in_backward:
+            self.note(func, args)
         if self.tape.refusal or self.tape.lifting or func.namespace in ("prim", "profiler"):
             return func(*args, **kwargs)
         finish: Callable[[Any], object] | None = None
@@ -180,17 +168,3 @@ class Operations(TorchDispatchMode):
                 alias = self.tape.memories.alias(held) if type(held) is Tensor else None
                 if alias and alias.value and not alias.value.name:
                     alias.value.name = name
-
-
-_composites: dict[Any, bool] = {}
-
-
-def _is_composite(func: Any) -> bool:
-    if func not in _composites:
-        has = torch._C._dispatch_has_kernel_for_dispatch_key
-        _composites[func] = (
-            func.namespace != "prim"
-            and has(func.name(), _COMPOSITE)
-            and not has(func.name(), "CPU")
-        )
-    return _composites[func]

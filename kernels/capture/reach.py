@@ -146,7 +146,7 @@ class Reach:
         elif isinstance(value, types.ModuleType) and all(use[0] == "attribute" for use in uses):
             if uses and value.__name__ in _RANDOM_MODULES:
                 self.doubts.append(RANDOM)
-            for _, name in list(uses) if not is_ours(value.__name__) else ():
+            for _, name in () if value is torch._C or is_ours(value.__name__) else list(uses):
                 self._read(vars(value), name)
         else:
             self._take(value)

@@ -67,7 +67,7 @@ class SpecialCalls:
     def __init__(self, tape: "Tape") -> None:
         self._tape = tape
         self._masked: dict[int, _Masked] = {}
-        self.generators: list[torch.Generator] = []  # Those that the code names.
+        self.generators: dict[torch.Generator, Tensor] = {}  # Those named, with their first states.
 
     def prepared(self, func: Any, args: Any, kwargs: Any) -> Finish | None:
         """None for an ordinary operation."""
@@ -115,9 +115,9 @@ class SpecialCalls:
 
     def _draw(self, func: Any, args: Any, kwargs: Any) -> Finish:
         tape, name = self._tape, name_of(func)
-        self.generators += [
-            each for each in (*args, *kwargs.values()) if isinstance(each, torch.Generator)
-        ]
+        for each in (*args, *kwargs.values()):
+            if isinstance(each, torch.Generator) and each not in self.generators:
+                self.generators[each] = each.get_state()
         first = args[0] if isinstance(args[0], Tensor) else None
         if first is not None and (
             func._schema.is_mutable or name.endswith("_like") or name == "native_dropout"

@@ -181,7 +181,7 @@ def _recorded(
             guard.fix_value(index, tape.first_values[value])
     vouched = not guard.doubts and all(isinstance(each, int) for each in found.values())
     leaves: list[Any] = [found[each] for each in loop.constants]
-    about_gradients = not tape.observer.own_names.isdisjoint(_ABOUT_GRADIENTS)
+    about_gradients = not tape.observer.own_names.keys().isdisjoint(_ABOUT_GRADIENTS)
     return RecordedStep(guard, loop, leaves, "", vouched, tape.reads_shapes, about_gradients)
 
 

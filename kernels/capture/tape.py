@@ -13,6 +13,7 @@ from torch import Tensor
 
 from spiking.kernels.capture import normal_forms as forms
 from spiking.kernels.capture.custom_functions import CustomFunctions
+from spiking.kernels.capture.fingerprint import recording
 from spiking.kernels.capture.memory import Alias, Memories, Memory, storage_of, type_of
 from spiking.kernels.capture.observer import Observer
 from spiking.kernels.capture.operations import Operations
@@ -21,7 +22,6 @@ from spiking.kernels.capture.reach import ITERATOR, PER_THREAD, RANDOM
 from spiking.kernels.capture.special_calls import SpecialCalls, tensors_in
 from spiking.kernels.ir.network import Call, Origin, Refusal, Value, name_of, values_in
 from spiking.kernels.ir.primitives import aten, broadcast_like
-from spiking.kernels.tensors.plain import this_thread
 
 _LARGEST_FIXED = 4096  # Elements of a buffer that is compared with its recorded values.
 BRANCH_CURE = "Use torch.where, or move that line out of the model."
@@ -39,12 +39,14 @@ class Tape:
         self.memories = Memories(self.emit, self.calls.__len__)
         self.leaves: dict[Value, Memory] = {}  # The tensors that existed before the call.
         self.first_values: dict[Value, Tensor] = {}  # Of the leaves that it changes or branches on.
+        self._first_versions: dict[Memory, int] = {}
         self.fixed: dict[Value, Origin] = {}  # The leaves whose values the code has looked at.
         self.copies: dict[Value, Value] = {}  # What a backward pass is given, and its original.
         self.looked = 0  # How often the code has looked at values.
         self.varying: set[int] = set()  # The ids of tensors whose values differ from call to call.
         self.doubts: dict[str, Origin] = {}
         self.reads_shapes = False
+        self.digest = 0  # The call's fingerprint.
         self.learns = True  # Unless the whole call runs without gradients, and is replayed so.
         self.function = ""  # What the user called.
         self.functions, self.special = CustomFunctions(self), SpecialCalls(self)
@@ -54,16 +56,11 @@ class Tape:
 
     def run(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         """Calls the function, and records what it does in this thread."""
-        before = this_thread.recording, torch.is_autocast_cache_enabled()
-        this_thread.recording, self.learns = True, torch.is_grad_enabled()
-        torch.set_autocast_cache_enabled(False)  # A cached cast would be a tensor from nowhere.
-        torch.clear_autocast_cache()
-        try:
-            with PythonCalls(self), Operations(self):
-                return self.observer.follow(function, args, kwargs)
-        finally:
-            this_thread.recording = before[0]
-            torch.set_autocast_cache_enabled(before[1])
+        self.learns, operations = torch.is_grad_enabled(), Operations(self)
+        with recording(), PythonCalls(self), operations:
+            result = self.observer.follow(function, args, kwargs)
+        self.digest = operations.digest
+        return result
 
     @contextmanager
     def guarded(self) -> Iterator[None]:
@@ -133,6 +130,7 @@ class Tape:
                 )
             memory = self.memories.add(tensor, value := type_of(tensor, tensor.requires_grad))
             memory.leaf, memory.born, self.leaves[value] = tensor, -1, memory
+            self._first_versions[memory] = _version(tensor)
             alias = self.memories.alias(tensor)
         return alias  # type: ignore[return-value]
 
@@ -219,6 +217,10 @@ class Tape:
                 with torch._C._DisableTorchDispatch():
                     self.first_values[value] = memory.leaf.detach().clone()
 
+    def versioned(self, memory: Memory) -> bool:
+        """Whether autograd has noticed the writes to this leaf."""
+        return _version(memory.leaf) != self._first_versions[memory]
+
     def record(self, op: Any, given: Sequence[Any], kwargs: Any, made: Any, args: Any = ()) -> None:
         """A call that makes new tensors."""
         several = not isinstance(made, Tensor)
@@ -271,3 +273,7 @@ def _says_nothing(key: str, value: Any, name: str, args: Any) -> bool:
     return key in ("layout", "pin_memory", "non_blocking") or (
         key == "device" and value == args[0].device
     )
+
+
+def _version(tensor: Any) -> int:
+    return 0 if tensor.is_inference() else int(tensor._version)

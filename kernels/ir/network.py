@@ -35,6 +35,10 @@ class Refusal(Exception):
         super().__init__(cause + named + (f" at {origin}" if origin and origin.file else ""))
         self.origin, self.cure = origin, cure
 
+    def alone(self) -> "Refusal":
+        """A copy to keep. A traceback would hold on to the tensors of its frames."""
+        return Refusal(str(self), cure=self.cure)
+
 
 @dataclass(eq=False, slots=True)
 class Value:

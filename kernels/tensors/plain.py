@@ -21,6 +21,11 @@ def is_plain(x: Tensor) -> bool:
     return not _modes() and holds_its_values(x)
 
 
+def is_watched() -> bool:
+    """Whether a mode, a tracer or a transform expects to see each of torch's operations."""
+    return bool(_modes() or _jit_trace() or _transformed() or _forward_ad._current_level >= 0)
+
+
 def holds_its_values(x: Tensor) -> bool:
     """Whether a kernel may read its memory. A mode may count operations, but not trace them."""
     if type(x) not in _PLAIN or _jit_trace() or _transformed() or not _has_storage(x):

@@ -14,6 +14,8 @@ from spiking.kernels import backends
 from spiking.kernels.backends import cpu
 from spiking.kernels.backends.gpu import geometry, tuning
 from spiking.kernels.backends.triton import triton_launcher
+from spiking.kernels.codegen.calls import RowSums
+from spiking.kernels.connections.calls import MatrixGradient
 from spiking.kernels.runtime import run
 from spiking.layers.batch_norm import NormalisedLIF
 
@@ -100,7 +102,9 @@ def captured_calls(case, dtype, backend="cpu"):
         outputs = layer(torch.zeros(shape, dtype=dtype, requires_grad=True))
         outputs = [outputs] if torch.is_tensor(outputs) else outputs
         torch.autograd.backward(outputs, [torch.ones_like(output) for output in outputs])
-    return [(*call.args, None)[:3] for call in launch.call_args_list]
+    calls = [(*call.args, None)[:3] for call in launch.call_args_list]
+    # On a GPU, torch makes these sums.
+    return [each for each in calls if not isinstance(each[0], RowSums | MatrixGradient)]
 
 
 def assert_agrees(backend, case, dtype, choices):

@@ -1,0 +1,1 @@
+"""Runs `spiking.compile`: records a call, checks the plan made of it, and replays that plan."""

@@ -1,0 +1,75 @@
+"""A compiled network, tied to the places that its tensors come from and go to."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from spiking.kernels.capture.fingerprint import fingerprinted
+from spiking.kernels.capture.guard import Found
+from spiking.kernels.capture.memory import storage_of
+from spiking.kernels.ir.network import Refusal
+from spiking.kernels.replay.random_states import RandomStates
+from spiking.kernels.replay.recording import Recording
+from spiking.kernels.replay.verification import without_autocast
+
+
+class Diverged(Refusal):
+    """The user's code no longer does what was recorded. `result` is what it has just returned."""
+
+    def __init__(self, result: Any) -> None:
+        cause = "depends on something that changes where it cannot be seen, such as in native code"
+        super().__init__(
+            cause, cure="Pass that in as an argument. Earlier calls may have missed it."
+        )
+        self.result = result
+
+
+class Plan:
+    """Stands in for the user's code, while the recording's guard holds."""
+
+    def __init__(self, recording: Recording, network: Callable[..., Sequence[Tensor]]) -> None:
+        self._network, self._places = network, recording.places
+        self._effects, self._results = recording.effects, recording.results
+        self._digest, self._draws = recording.tape.digest, recording.network.draws
+        self._generators = list(recording.tape.special.generators)
+        self._effects.tensors = []
+        self._written = {write.leaf for write in self._results.writes}
+        # A change in place that autograd has followed cannot be taken back.
+        self.can_undo = not any(write.tracked for write in self._results.writes)
+        self.calls = 1
+
+    def fits(self, found: Found) -> bool:
+        """Whether the tensors that it changes share their memory with none of the others."""
+        if not self._written:
+            return True
+        storages = [storage_of(found.tensors[place]) for place in self._places]
+        return all(storages.count(storages[leaf]) == 1 for leaf in self._written)
+
+    def replay(self, found: Found) -> Any:
+        """Does what the user's code would, and returns its result."""
+        leaves = [found.tensors[place] for place in self._places]
+        given = list(leaves)
+        for leaf in self._written:  # The backward pass may need what it held.
+            given[leaf] = leaves[leaf].clone()
+        outputs = without_autocast(self._network, given)
+        self._results.write(leaves, outputs)
+        return self._effects.repeat(self._results.tensors(leaves, outputs), found)
+
+    def recheck(self, found: Found, function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+        """As `replay`, but first it runs the user's code, which must make the recorded calls."""
+        leaves = [found.tensors[self._places[leaf]] for leaf in self._written]
+        firsts = [each.detach().clone() for each in leaves]
+        restore, random = self._effects.snapshot(found), RandomStates(self._generators)
+        result, digest = fingerprinted(function, *args, **kwargs)
+        if digest != self._digest:
+            raise Diverged(result)
+        if not self.can_undo:
+            return result
+        del result
+        restore()
+        for leaf, first in zip(leaves, firsts, strict=True):
+            leaf.data.copy_(first)
+        if self._draws:
+            random.restore()
+        return self.replay(found)

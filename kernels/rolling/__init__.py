@@ -1,0 +1,1 @@
+"""Finds the time loops on a tape, and rolls the calls of all their steps into one `Loop` each."""
