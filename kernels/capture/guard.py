@@ -1,6 +1,7 @@
 """Decides whether a recording still holds, and repeats or undoes the code's assignments."""
 
 import operator
+import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -195,7 +196,9 @@ class Effects:
         self.strangers = [
             each
             for each in flattener.objects
-            if is_new(each) and each is not MISSING and not _is_lasting(each)
+            if is_new(each() if type(each) is weakref.ref else each)
+            and each is not MISSING
+            and not _is_lasting(each)
         ]
 
     def snapshot(self, found: Found) -> Callable[[], None]:

@@ -73,11 +73,15 @@ class _Frame:
         module = id(self.modules[-1]) if self.modules else 0
         return Origin(frame.f_code.co_filename, frame.f_lineno, function, module)
 
+    def _at(self, offset: int) -> Origin:
+        lines = (line for start, end, line in self.frame.f_code.co_lines() if start <= offset < end)
+        return self.origin()._replace(line=next(lines) or 0) if not self.user else self.origin()
+
     def turns(self) -> tuple[tuple[LoopRun, int], ...]:
         turns, offset = self.position.turns, self.frame.f_lasti
         for start, end in self.facts.loops:
             if start <= offset <= end:
-                run = self.runs.get(start) or self.runs.setdefault(start, LoopRun(self.origin()))
+                run = self.runs.get(start) or self.runs.setdefault(start, LoopRun(self._at(start)))
                 turns = (*turns, (run, run.turn))
         return turns
 

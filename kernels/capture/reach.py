@@ -239,6 +239,8 @@ class Reach:
             and callable(value)
         ):
             return  # A function of NumPy or torch.
+        if hasattr(kind, "__members__"):  # An enumeration of native code.
+            return
         if native and kind.__name__ not in ("_tuplegetter", "itemgetter", "attrgetter"):
             cause = PER_THREAD if isinstance(value, threading.local) else f"reads a {kind.__name__}"
             self.doubts.append(ITERATOR if hasattr(kind, "__next__") else cause)

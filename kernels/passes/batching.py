@@ -14,7 +14,7 @@ from spiking.kernels.passes.rules import RULES
 # These treat each entry of their first argument's first axis alike, so time can join that axis.
 _BY_SAMPLE = {"convolution", "max_pool2d_with_indices", "max_pool3d_with_indices"}
 _BY_SAMPLE |= {"avg_pool2d", "avg_pool3d", "_adaptive_avg_pool2d", "_adaptive_avg_pool3d"}
-_BY_SAMPLE |= {"adaptive_max_pool2d", "upsample_nearest2d", "upsample_bilinear2d"}
+_BY_SAMPLE |= {"batch_norm", "adaptive_max_pool2d", "upsample_nearest2d", "upsample_bilinear2d"}
 _functorch: Any = torch._C._functorch
 
 

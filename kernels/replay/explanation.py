@@ -20,7 +20,7 @@ _HEADINGS = {
     "alternating": "Step by step, with each run of pointwise operations fused",
     "plain": "Step by step, as written",
 }
-_UNSEEN = {"reshape", "permute", "detach", "full", "clone", "with_gradient_of"}
+_UNSEEN = {"reshape", "permute", "select", "slice", "detach", "full", "clone", "with_gradient_of"}
 
 
 def explanation(

@@ -11,6 +11,7 @@ from spiking.kernels.ir.primitives import CustomGradient, aten
 from spiking.kernels.ir.rewriting import Rule, Writer
 
 LONGEST_DELAY = 32  # In steps. Each costs a state.
+_SAME_LAYOUT = (None, torch.preserve_format)
 
 
 def rules_for(calls: Sequence[Call]) -> list[Rule]:
@@ -19,6 +20,8 @@ def rules_for(calls: Sequence[Call]) -> list[Rule]:
 
 
 def _without_detours(call: Call, writer: Writer) -> list[Value] | None:
+    if call.op is aten.clone.default and call.kwargs.get("memory_format") in _SAME_LAYOUT:
+        return [call.args[0]]
     source = call.args[0].call if call.args and type(call.args[0]) is Value else None
     if source and call.op is source.op is aten.permute.default:
         return [writer.permuted(*call.args)]

@@ -3,8 +3,8 @@
 import math
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
-from itertools import groupby
-from typing import NamedTuple
+from itertools import groupby, pairwise
+from typing import Any, NamedTuple
 
 from spiking.kernels.ir.network import Call, Network, Origin, Value
 from spiking.kernels.ir.primitives import aten
@@ -63,12 +63,12 @@ def roll(
 def _parts(calls: Sequence[Call], depth: int) -> tuple[int, list[Call | TimeLoop]]:
     """Of nested loops, it takes those whose rolling saves the most calls, and gives that number."""
     saved, parts = 0, list[Call | TimeLoop]()
-    for run, group in groupby(calls, lambda call: (*call.position.turns[depth:], (None,))[0][0]):
-        own = list(group)
+    for run, group in groupby(zip(_turns(calls, depth), calls, strict=True), lambda x: x[0][0]):
+        steps = [[call for _, call in step] for _, step in groupby(group, lambda x: x[0][1])]
+        own = [call for step in steps for call in step]
         if run is None:
             parts += own
             continue
-        steps = [list(step) for _, step in groupby(own, lambda c: c.position.turns[depth][1])]
         best = _parts(own, depth + 1)
         if len(steps) > 1 and not _goes_through_layers(steps):
             keys = [keys_of(step, depth) for step in steps]
@@ -80,11 +80,22 @@ def _parts(calls: Sequence[Call], depth: int) -> tuple[int, list[Call | TimeLoop
     return saved, parts
 
 
+def _turns(calls: Sequence[Call], depth: int) -> list[tuple[Any, int]]:
+    """Each call's loop and turn. What `sum` does between a generator's turns belongs to them."""
+    turns = [(*call.position.turns[depth:], (None, 0))[0] for call in calls]
+    for before, after in pairwise([n for n, (run, _) in enumerate(turns) if run]):
+        if turns[before][0] is turns[after][0]:
+            turns[before:after] = [turns[before]] * (after - before)
+    return turns
+
+
 def _goes_through_layers(steps: Sequence[Sequence[Call]]) -> bool:
-    """Whether most of its weights are used in only one turn."""
-    uses = Counter(weight for step in steps for weight in set(_weights(step)))
-    sizes = [(math.prod(weight.shape), count) for weight, count in uses.items()]
-    return sum(size if count == 1 else -size for size, count in sizes) > 0
+    """Whether most turns have weights of their own, and those are most of the weights."""
+    weights = [set(_weights(step)) for step in steps]
+    uses = Counter(weight for own in weights for weight in own)
+    sizes = [math.prod(weight.shape) * (1 if count == 1 else -1) for weight, count in uses.items()]
+    with_their_own = sum(any(uses[each] == 1 for each in own) for own in weights)
+    return sum(sizes) > 0 and 2 * with_their_own > len(steps)
 
 
 def _weights(calls: Sequence[Call]) -> Iterator[Value]:
