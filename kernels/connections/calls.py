@@ -32,7 +32,6 @@ class RowProduct(NamedTuple):
     x_stride: int
     matrix: tuple[Any, ...]
     bias: Tensor | None
-    is_gradient: int
     y: Tensor
 
 
@@ -68,7 +67,7 @@ class Connections(NamedTuple):
     out_channels: int
     rows: Axis
     columns: Axis
-    bits: Tensor
+    bits: Tensor | None
 
 
 class EventForward(NamedTuple):
@@ -100,6 +99,42 @@ class EventWeightGradient(NamedTuple):
     parts: int
     grad_weights: Tensor
     finite: Tensor
+
+
+class ScatterForward(NamedTuple):
+    """A convolution of the input's `values` that are not 0, or without those, of its bits."""
+
+    connections: Connections
+    values: Tensor | None
+    weight: Tensor
+    bias: Tensor | None
+    y: Tensor
+    finite: Tensor
+
+
+class ScatterWeightGradient(NamedTuple):
+    """The weight's gradient for `ScatterForward`, in parts."""
+
+    connections: Connections
+    values: Tensor | None
+    grad_y: Tensor
+    parts: int
+    grad_weights: Tensor
+    finite: Tensor
+
+
+class MaxPool(NamedTuple):
+    """Either pass of max pooling, with the channels last."""
+
+    is_backward: int
+    images: int
+    channels: int
+    rows: Axis
+    columns: Axis
+    x: Tensor
+    y: Tensor
+    winners: Tensor
+    winner_pitch: int
 
 
 class SparseProduct(NamedTuple):

@@ -38,10 +38,18 @@ def describe(
     sparse = 0 <= ones <= HIGHEST_RATE * math.prod(shape)
     if not sparse or window.groups != 1 or math.prod(taps) > _MOST_TAPS:
         return None
+    return geometry(shape, weight, window, bits.contiguous())
+
+
+def geometry(
+    shape: Sequence[int], weight: Tensor, window: Window, bits: Tensor | None = None
+) -> Connections:
+    """As `describe`, whatever the input holds."""
+    taps = tuple(weight.shape[2:])
     outputs = window.output_size(shape[2:], taps)
     fields = shape[2:], outputs, taps, window.stride, window.padding, window.dilation
     rows, columns = [Axis(*axis) for axis in zip(*fields, strict=True)] or [Axis(), Axis()]
-    return Connections(shape[0], shape[1], len(weight), rows, columns, bits.contiguous())
+    return Connections(shape[0], shape[1], len(weight), rows, columns, bits)
 
 
 def forward(connections: Connections, weight: Tensor, bias: Tensor | None) -> Tensor | None:

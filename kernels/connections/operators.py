@@ -22,10 +22,16 @@ _SETTINGS = (
 
 
 def connect(
-    x: Tensor, weight: Tensor, bias: Tensor | None, window: Window, dtype: torch.dtype, backend: str
+    x: Tensor,
+    weight: Tensor,
+    bias: Tensor | None,
+    window: Window,
+    dtype: torch.dtype,
+    backend: str,
+    channels_last: bool = False,
 ) -> Tensor:
     """`dense.forward`, computed in `dtype`. Except on `cpu`, `x` must be 0 or 1."""
-    channels_last = any(_is_channels_last(tensor) for tensor in (x, weight))
+    channels_last = channels_last or any(_is_channels_last(tensor) for tensor in (x, weight))
     y: Tensor = forward(x, weight, bias, backend, dtype, channels_last, *window)[0]
     return y
 
@@ -63,7 +69,9 @@ def _forward(
         bits, ones = spike_bits.pack_and_count(x.movedim(1, -1))
     else:
         bits, ones = spike_bits.pack(x.movedim(1, -1)), x.numel()
-    packed = Input(bits, ones, x.shape)  # NOT_SPIKES is no rate that the kernels take.
+    packed = (
+        Input(x, None, x.shape) if ones == spike_bits.NOT_SPIKES else Input(bits, ones, x.shape)
+    )
     y = products.forward(packed, weight, bias, Window(*settings), dtype, backend, x)
     return _stored_as(y, dtype, channels_last), bits, torch.tensor(ones, device="cpu")
 

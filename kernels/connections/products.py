@@ -10,15 +10,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from spiking.kernels.backends import cpu
-from spiking.kernels.connections import dense, events, spike_bits, winograd
-from spiking.kernels.connections.calls import Connections, SparseProduct
+from spiking.kernels.backends.sums import sum_to_shape
+from spiking.kernels.connections import dense, events, rows, scatter, spike_bits, winograd
+from spiking.kernels.connections.calls import Connections
 from spiking.kernels.connections.window import Window
 
 # With so few spikes for each output, summing them again takes about as long as reading the output
 # back, so a neuron that follows need not keep it.
 _SPIKES_WORTH_SUMMING_AGAIN = 4
-_FEWEST_SPARSE_ROWS, _FEWEST_SPARSE_WEIGHTS = 48, 2**18  # Below these, listing zeros does not pay.
+_FEWEST_GATHERED_CHANNELS = 64  # With fewer, listing each output's spikes costs more than it saves.
 
 
 class Input(NamedTuple):
@@ -49,6 +49,27 @@ class Input(NamedTuple):
             return None
         return events.describe(self.shape, weight, window, self.data, self.ones)
 
+    def scattered(
+        self, weight: Tensor, window: Window, backend: str
+    ) -> tuple[Connections, Tensor | None] | None:
+        """The first arguments of `scatter`'s functions, if those are the fastest way."""
+        if backend != "cpu" or not scatter.suits(weight, window):
+            return None
+        if self.ones is None:
+            values = self.data.movedim(1, -1)
+            if (
+                values.dtype != weight.dtype
+                or scatter.rate_of(values := values.contiguous()) > scatter.HIGHEST_RATE
+            ):
+                return None
+            return events.geometry(self.shape, weight, window), values
+        gathered = self.shape[1] >= _FEWEST_GATHERED_CHANNELS and self.events(
+            weight, window, backend
+        )
+        if gathered or self.ones > scatter.HIGHEST_RATE * math.prod(self.shape):
+            return None
+        return events.geometry(self.shape, weight, window, self.data.contiguous()), None
+
     def cheap_to_sum_again(self, weight: Tensor, window: Window, backend: str) -> bool:
         if self.ones is None or self.events(weight, window, backend) is None:
             return False
@@ -65,10 +86,18 @@ def forward(
     values: Tensor | None = None,
 ) -> Tensor:
     """`values`, if they are at hand, save unpacking the bits."""
+    own = x.scattered(weight, window, backend) if dtype == weight.dtype else None
+    if own and (y := scatter.forward(*own, weight, bias)) is not None:
+        return y.movedim(-1, 1)
     sparse = x.events(weight, window, backend)
     if sparse and (y := events.forward(sparse, weight, bias)) is not None:
         return y.movedim(-1, 1) if window.stride else y.flatten(1)
     values = x.values(dtype) if values is None else values.to(dtype)
+    if backend == "cpu" and _is_one_product(weight, window) and dtype == weight.dtype:
+        pixels = values.movedim(1, -1)
+        if rows.pay(flat := rows.as_rows(pixels)):
+            y = rows.product(flat, weight.flatten(1).T, None if bias is None else bias.to(dtype))
+            return y.view(*pixels.shape[:-1], -1).movedim(-1, 1)
     return dense.forward(values, weight.to(dtype), None if bias is None else bias.to(dtype), window)
 
 
@@ -76,39 +105,55 @@ def input_gradient(
     grad_y: Tensor, new_input: Callable[[], Tensor], weight: Tensor, window: Window, backend: str
 ) -> Tensor:
     """A dense product, by the fastest method for this window. `new_input` gives the layout."""
-    if backend == "cpu":
-        ones = {*weight.shape[2:], *window.stride, window.groups}
-        if ones == {1} and not any(window.padding):  # One product, whose output can be ours.
-            pixels, inputs = grad_y.movedim(1, -1), weight.shape[1]
-            grad_x = cpu.new_output(grad_y, *pixels.shape[:-1], inputs)
-            _multiply(pixels.flatten(0, -2), weight.flatten(1), grad_x.view(-1, inputs))
-            return grad_x.movedim(-1, 1)
-        if (faster := winograd.input_gradient(grad_y, weight, window)) is not None:
-            return faster
+    if backend == "cpu" and _is_one_product(weight, window):
+        pixels = grad_y.movedim(1, -1)
+        flat, matrix = rows.as_rows(pixels), weight.flatten(1)
+        grad_x = rows.product(flat, matrix, None) if rows.pay(flat) else flat @ matrix
+        return grad_x.view(*pixels.shape[:-1], -1).movedim(-1, 1)
+    for method in (_scattered_input_gradient, winograd.input_gradient) if backend == "cpu" else ():
+        if (grad_x := method(grad_y, weight, window)) is not None:
+            return grad_x
     return dense.input_gradient(grad_y, new_input(), weight, window)
 
 
-def _multiply(left: Tensor, right: Tensor, product: Tensor) -> None:
-    large = len(left) >= _FEWEST_SPARSE_ROWS and right.numel() >= _FEWEST_SPARSE_WEIGHTS
-    done = left.new_zeros((), dtype=torch.int64)
-    if large and left.dtype == torch.float32:
-        factors = left.contiguous(), right.contiguous()
-        cpu.launch(SparseProduct(len(left), *right.shape, *factors, product, done), left)  # type: ignore[call-arg]
-    if not done:
-        torch.mm(left, right, out=product)
+def _is_one_product(weight: Tensor, window: Window) -> bool:
+    return {*weight.shape[2:], *window.stride, window.groups} == {1} and not any(window.padding)
+
+
+def _scattered_input_gradient(grad_y: Tensor, weight: Tensor, window: Window) -> Tensor | None:
+    """It is a convolution with the mirrored weights. After max pooling, its input is mostly 0."""
+    sizes = zip(weight.shape[2:], window.dilation, window.padding, strict=True)
+    mirrored = window._replace(padding=[(taps - 1) * gap - edge for taps, gap, edge in sizes])
+    if set(window.stride) != {1} or min(mirrored.padding) < 0:
+        return None
+    weight = weight.transpose(0, 1)
+    own = Input(grad_y, None, grad_y.shape).scattered(weight, mirrored, "cpu")
+    grad_x = scatter.forward(*own, weight.flip(2, 3), None) if own else None
+    return None if grad_x is None else grad_x.movedim(-1, 1)
 
 
 def weight_gradient(
     grad_y: Tensor, x: Input, weight: Tensor, window: Window, backend: str
 ) -> Tensor:
-    """Event-driven if the input's spikes are sparse enough, and dense otherwise."""
-    if sparse := x.events(weight, window, backend):
-        grad = events.weight_gradient(sparse, grad_y.movedim(1, -1), weight.shape)
-        if grad is not None:
-            return grad
-    return dense.weight_gradient(grad_y, x.values(grad_y.dtype), weight, window)
+    """Event-driven if the input is sparse enough, and dense otherwise."""
+    pixels = grad_y.movedim(1, -1)
+    own = x.scattered(weight, window, backend) if grad_y.dtype == weight.dtype else None
+    if own and (grad := scatter.weight_gradient(*own, pixels, weight.shape)) is not None:
+        return grad
+    sparse = x.events(weight, window, backend)
+    if sparse and (grad := events.weight_gradient(sparse, pixels, weight.shape)) is not None:
+        return grad
+    values = x.values(grad_y.dtype)
+    if backend == "cpu" and _is_one_product(weight, window):
+        if rows.pay(flat := rows.as_rows(values.movedim(1, -1))):
+            shape = torch.Size(weight.shape[1::-1])
+            return rows.matrix_gradient(flat, pixels, shape, backend).T.reshape(weight.shape)
+    return dense.weight_gradient(grad_y, values, weight, window)
 
 
 def bias_gradient(grad_y: Tensor, dtype: torch.dtype) -> Tensor:
     """The sum over all axes but the channels."""
+    pixels = grad_y.movedim(1, -1)
+    if grad_y.is_cpu and grad_y.dtype == dtype and dtype.itemsize > 2 and pixels.is_contiguous():
+        return sum_to_shape(pixels, pixels.shape[-1:])
     return grad_y.sum([0, *range(2, grad_y.dim())], dtype=dtype)

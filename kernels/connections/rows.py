@@ -4,7 +4,11 @@ import torch
 from torch import Tensor
 
 from spiking.kernels.backends import cpu
+from spiking.kernels.connections import scatter
 from spiking.kernels.connections.calls import MatrixGradient, RowProduct
+
+_FEWEST_ROWS = 48  # With fewer, copying the matrix into panels does not pay.
+_HIGHEST_RATE = 0.2
 
 
 def as_rows(x: Tensor) -> Tensor:
@@ -13,12 +17,19 @@ def as_rows(x: Tensor) -> Tensor:
     return rows if rows.stride(1) == 1 else rows.contiguous()
 
 
-def product(rows: Tensor, matrix: Tensor, bias: Tensor | None, is_gradient: bool = False) -> Tensor:
-    """Only a gradient is free to round as the processor likes."""
+def pay(rows: Tensor) -> bool:
+    """Whether the CPU kernels beat torch on these. Only with wide vectors do they if none is 0."""
+    if len(rows) < _FEWEST_ROWS or rows.dtype not in (torch.float32, torch.float64):
+        return False
+    return cpu.instruction_set != "baseline" or scatter.rate_of(rows) <= _HIGHEST_RATE
+
+
+def product(rows: Tensor, matrix: Tensor, bias: Tensor | None) -> Tensor:
+    """On the CPU."""
     y = cpu.new_output(rows, len(rows), matrix.shape[1])
     factors = rows, rows.stride(0), (matrix, *matrix.shape, *matrix.stride())
     bias = None if bias is None else bias.contiguous()
-    cpu.launch(RowProduct(len(rows), *factors, bias, int(is_gradient), y), y)
+    cpu.launch(RowProduct(len(rows), *factors, bias, y), y)
     return y
 
 

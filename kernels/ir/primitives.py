@@ -32,6 +32,17 @@ def batch_norm_of_batch(
     return y, mean.to(exact), variance.to(exact)
 
 
+def batch_norm_of_steps(
+    x: Tensor, weight: Tensor | None, bias: Tensor | None, eps: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """That for each step of `x`, with the same weight and bias or with its own."""
+    steps, channels = x.shape[0], x.shape[2]
+    own = [t if t is None else t.expand(steps, channels).flatten() for t in (weight, bias)]
+    y, mean, variance = batch_norm_of_batch(x.transpose(0, 1).flatten(1, 2), own[0], own[1], eps)
+    y = y.unflatten(1, (steps, channels)).transpose(0, 1)
+    return y, mean.view(steps, channels), variance.view(steps, channels)
+
+
 def broadcast_like(x: Tensor, like: Tensor) -> Tensor:
     """A copy of `x` in the shape that both broadcast to. Unlike `expand`, it holds no size."""
     return torch.broadcast_tensors(x, like)[0].clone()  # type: ignore[no-any-return]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from spiking.kernels.ir.network import STEPS, Call, Value, name_of, replaced
-from spiking.kernels.ir.primitives import aten
+from spiking.kernels.ir.primitives import aten, batch_norm_of_batch, batch_norm_of_steps
 from spiking.kernels.passes.rules import RULES
 
 # These treat each entry of their first argument's first axis alike, so time can join that axis.
@@ -47,8 +47,10 @@ class Mapped:
         return found[0] if isinstance(made, Tensor) else found
 
 
-def batched(call: Call, sequences: Mapping[Value, Value], steps: Value) -> list[Call] | None:
-    """Calls of which the last gives its results for all steps, or None if there is no such way.
+def batched(
+    call: Call, sequences: Mapping[Value, Value], steps: Value
+) -> tuple[list[Call], list[Value]] | None:
+    """Calls, and the results for all steps that they give; or None if there is no such way.
 
     `sequences` has all steps of each argument that is not the same at every step.
     """
@@ -84,12 +86,15 @@ def batched(call: Call, sequences: Mapping[Value, Value], steps: Value) -> list[
         calls.append(call.on([sequences[first], *call.args[1:]], results))
     elif _is_pointwise(call) and (call.name != "with_gradient_of" or first in sequences):
         calls.append(call.on(replaced(call.args, aligned), results))
+    elif call.op is batch_norm_of_batch and first in sequences:
+        args = replaced(call.args, lambda each: sequences.get(each, each))
+        calls.append(Call(batch_norm_of_steps, args, {}, tuple(results), call.origin, True))
     elif alone and call.name in _BY_SAMPLE:
         folded = reshaped(sequences[first], first.shape[1:])
         made = [each.like((STEPS, *each.shape[1:])) for each in call.results]
         calls.append(call.on([folded, *call.args[1:]], made))
-        unfolded = [[steps, *each.shape] for each in call.results]
-        calls.append(Call(_reshaped, (made, *unfolded), {}, tuple(results), call.origin, True))
+        for each, result in zip(made, results, strict=True):
+            emit(aten.reshape.default, [each, [-1, *result.shape[1:]]], result)
     elif call.name == "product" or _has_batching_rule(call.op):
         marks = replaced(call.args, lambda each: _Mark(each in sequences))
         op = Mapped(call.op, tuple(map(_has_steps, marks)))
@@ -99,11 +104,7 @@ def batched(call: Call, sequences: Mapping[Value, Value], steps: Value) -> list[
         )
     else:
         return None
-    return calls
-
-
-def _reshaped(tensors: Sequence[Tensor], *shapes: Sequence[int]) -> list[Tensor]:
-    return [each.reshape(shape) for each, shape in zip(tensors, shapes, strict=True)]
+    return calls, results
 
 
 @dataclass

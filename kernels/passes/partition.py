@@ -105,9 +105,9 @@ class _Partition:
 
     def _batch(self, call: Any) -> None:
         varies = any(each in self.sequences for each in call.operands)
-        if varies and (calls := batched(call, self.sequences, self.steps)):
-            self.calls += calls
-            self.sequences |= zip(call.results, calls[-1].results, strict=True)
+        if varies and (found := batched(call, self.sequences, self.steps)):
+            self.calls += found[0]
+            self.sequences |= zip(call.results, found[1], strict=True)
             self._decide("batched", [call])
         else:
             loop = _loop_of(Cluster([call], False, False), {}, {*call.results}, self.constants)

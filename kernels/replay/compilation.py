@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from spiking.kernels.ir.network import Call, Network, Origin, Value
 from spiking.kernels.ir.rewriting import Writer, inlined, rewritten
+from spiking.kernels.passes.cpu_operations import with_cpu_operations
 from spiking.kernels.passes.partition import Decision, Options, partition
 from spiking.kernels.replay.recording import Recording
 from spiking.kernels.rolling.body import RolledLoop
@@ -42,4 +43,5 @@ def compiled(recording: Recording, backend: str) -> Compiled:
             value.shape = result.shape  # The length is known here.
         return made
 
-    return Compiled(rewritten(network, partitioned).verify(), loops, unrolled)
+    network = with_cpu_operations(rewritten(network, partitioned), backend)
+    return Compiled(network.verify(), loops, unrolled)

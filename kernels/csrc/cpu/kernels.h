@@ -8,17 +8,21 @@
 #include "connections/checksum.h"
 #include "connections/event_fire.h"
 #include "connections/linear.h"
+#include "connections/pooling.h"
+#include "connections/scatter.h"
 #include "connections/sparse_product.h"
 #include "connections/winograd.h"
 #include "loops/resident.h"
 #include "loops/row_sums.h"
 #include "loops/scan.h"
+#include "norm/channel_rows.h"
 #include "norm/norm_channels.h"
 #include "norm/norm_scan.h"
 #include "special/attention.h"
 #include "special/encoders.h"
 #include "special/rate_network.h"
 #include "special/reservoir_run.h"
+#include "special/twister.h"
 
 // These need maths.h before them.
 #include "../../generated/iir.h"
@@ -93,6 +97,12 @@ constexpr Kernel kTable[] = {
     in_full_precision<Events, EventForward>("event_forward"),
     in_full_precision<Events, EventWeightGradient>("event_weight_gradient"),
     in_full_precision<BuiltIn<NormLifStep>::Firing, EventFire<NormLifStep>>("event_fire"),
+    in_full_precision<Scatter, ScatterForward>("scatter_forward"),
+    in_full_precision<Scatter, ScatterWeightGradient>("scatter_weight_gradient"),
+    in_full_precision<Pooler, MaxPool>("max_pool"),
+    in_full_precision<ChannelPasses, ChannelSums>("channel_sums"),
+    in_full_precision<ChannelPasses, ChannelAffine>("channel_affine"),
+    in_full_precision<Twister, UniformDraws>("uniform_draws"),
     in_full_precision<SparseProducts, SparseProduct>("sparse_product"),
     in_full_precision<Winograd, WinogradGradient>("winograd_gradient"),
     in_full_precision<Attention, ScalarAttention>("scalar_attention"),

@@ -13,7 +13,6 @@ struct PackSpikes {
   Index* ones;  // How many there are, or -1 if some element is neither 0 nor 1.
 };
 
-// A convolution along one axis. A linear layer is a 1x1 convolution of 1x1 images.
 // Of `words` 32-bit words. Any change to them is all but sure to change it.
 struct Checksum {
   const void* data;
@@ -33,7 +32,6 @@ struct RowProduct {
   Index x_stride;
   StridedMatrix matrix;
   const void* bias;
-  Index is_gradient;
   void* y;
 };
 
@@ -47,6 +45,7 @@ struct MatrixGradient {
   void* gradient;
 };
 
+// A convolution along one axis. A linear layer is a 1x1 convolution of 1x1 images.
 struct Axis {
   Index inputs, outputs, taps, stride, padding, dilation;
 };
@@ -82,6 +81,30 @@ struct EventWeightGradient {
   Index parts;  // The pixels are cut into this many, each with a gradient of its own.
   void* grad_weights;
   Index* finite;  // Whether all of grad_y is.
+};
+
+// As EventForward, on the input's `values`. Where those are null, it reads the bits.
+struct ScatterForward {
+  Connections connections;
+  const void *values, *weight, *bias;
+  void* y;
+  Index* finite;
+};
+
+struct ScatterWeightGradient {
+  Connections connections;
+  const void *values, *grad_y;
+  Index parts;  // Of the images.
+  void* grad_weights;
+  Index* finite;
+};
+
+// The forward pass reads x and writes y. The backward pass takes y's gradient to x's.
+struct MaxPool {
+  Index is_backward, images, channels;
+  Axis rows, columns;
+  void *x, *y, *winners;
+  Index winner_pitch;  // The channels, rounded up to whole vectors.
 };
 
 // [rows, inner] times [inner, columns], all contiguous.

@@ -26,12 +26,8 @@ struct Linear {
                   rows = smaller(Matrix::kMostRows, call.rows - first);
       const Real* x = static_cast<const Real*>(call.x) + first * call.x_stride;
       Real* y = static_cast<Real*>(call.y) + first * matrix.targets;
-      if (call.is_gradient) {
-        matrix.template multiply<true>(x, call.x_stride, rows, y, matrix.targets, lists.of(thread));
-      } else {
-        matrix.template multiply<false>(x, call.x_stride, rows, y, matrix.targets, lists.of(thread),
-                                        static_cast<const Real*>(call.bias));
-      }
+      matrix.template multiply<true>(x, call.x_stride, rows, y, matrix.targets, lists.of(thread),
+                                     static_cast<const Real*>(call.bias));
       return true;
     });
   }

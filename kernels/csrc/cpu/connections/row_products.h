@@ -1,7 +1,7 @@
 // A few rows times a matrix. Where most of the rows' values are 0, it adds up only the others.
 //
 // Each sum runs in the order of its sources either way, so no result depends on which way is taken,
-// or on the threads. A sum that may become a spike is also the same on every instruction set.
+// or on the threads. Unless it is fused, it is also the same on every instruction set.
 #pragma once
 
 #include "../base/multiply_add.h"
@@ -38,6 +38,13 @@ SPIKING_INLINE Index list_events(const Real* x, Index count, std::int32_t* to) {
       to[found++] = first + __builtin_ctzll(set);
   }
   return found;
+}
+
+// Calls body with `count`, which is from 1 to Most, as a constant.
+template <int Most, class Body>
+SPIKING_INLINE void with_count(Index count, Body body) {
+  if (count == Most) return body(std::integral_constant<int, Most>{});
+  if constexpr (Most > 1) with_count<Most - 1>(count, body);
 }
 
 // A matrix in panels of a few vectors' columns. Each panel is contiguous, and padded with zeros.
@@ -94,10 +101,10 @@ class PackedMatrix {
   // How many indices `multiply` needs room for.
   Index list_room() const { return kMostRows * sources + kLanes; }
 
-  // y = x times the matrix, for up to kMostRows rows. Only a `Gradient` may round once where the
+  // y = x times the matrix, for up to kMostRows rows. If it is `Fused`, it rounds once where the
   // processor can. Without `lists`, x is taken to be dense. The bias is added last, or if it
   // `adds`, what y held before.
-  template <bool Gradient>
+  template <bool Fused>
   void multiply(const Real* x, Index x_stride, Index rows, Real* y, Index y_stride,
                 std::int32_t* lists, const Real* bias = nullptr, bool adds = false) const {
     Index starts[kMostRows + 1] = {};
@@ -119,8 +126,8 @@ class PackedMatrix {
                       adds};
       const Index vectors = smaller(at_once, vectors_ - first);
       if (sparse) {
-        with_count<2 * kVectors>(
-            vectors, [&](auto v) { add_events<Gradient, v>(tile, rows, lists, starts); });
+        with_count<2 * kVectors>(vectors,
+                                 [&](auto v) { add_events<Fused, v>(tile, rows, lists, starts); });
         continue;
       }
       const Index groups = divide_up(rows, kRows);
@@ -128,7 +135,7 @@ class PackedMatrix {
         const Index start = rows * group / groups, count = rows * (group + 1) / groups - start;
         with_count<kVectors>(vectors, [&](auto v) {
           with_count<kRows>(count,
-                            [&](auto r) { add_all<Gradient, decltype(v)::value, r>(tile, start); });
+                            [&](auto r) { add_all<Fused, decltype(v)::value, r>(tile, start); });
         });
       }
     }
@@ -184,19 +191,12 @@ class PackedMatrix {
     }
   }
 
-  // Calls body with `count`, which is from 1 to Most, as a constant.
-  template <int Most, class Body>
-  static SPIKING_INLINE void with_count(Index count, Body body) {
-    if (count == Most) return body(std::integral_constant<int, Most>{});
-    if constexpr (Most > 1) with_count<Most - 1>(count, body);
-  }
-
-  template <bool Gradient>
+  template <bool Fused>
   static SPIKING_INLINE V plus_product(V sum, V weights, Real x) {
-    return Gradient ? multiply_add(weights, x, sum) : sum + weights * x;
+    return Fused ? multiply_add(weights, x, sum) : sum + weights * x;
   }
 
-  template <bool Gradient, int Vectors>
+  template <bool Fused, int Vectors>
   __attribute__((noinline)) void add_events(const Tile& tile, Index rows, const std::int32_t* lists,
                                             const Index* starts) const {
     for (Index row = 0; row < rows; ++row) {
@@ -206,14 +206,14 @@ class PackedMatrix {
         const V* weights = tile.panel + lists[event] * kVectors;
         SPIKING_UNROLL for (int i = 0; i < Vectors; ++i) {
           const V own = weights[i / kVectors * sources * kVectors + i % kVectors];
-          sums[i] = plus_product<Gradient>(sums[i], own, x[lists[event]]);
+          sums[i] = plus_product<Fused>(sums[i], own, x[lists[event]]);
         }
       }
       finish(tile, row, sums);
     }
   }
 
-  template <bool Gradient, int Vectors, int Rows>
+  template <bool Fused, int Vectors, int Rows>
   __attribute__((noinline)) void add_all(const Tile& tile, Index first_row) const {
     const Real* x = tile.x + first_row * tile.x_stride;
     const V* weights = tile.panel;
@@ -221,8 +221,7 @@ class PackedMatrix {
     for (Index k = 0; k < sources; ++k, weights += kVectors) {
       SPIKING_UNROLL for (int row = 0; row < Rows; ++row) {
         SPIKING_UNROLL for (int i = 0; i < Vectors; ++i) {
-          sums[row][i] =
-              plus_product<Gradient>(sums[row][i], weights[i], x[row * tile.x_stride + k]);
+          sums[row][i] = plus_product<Fused>(sums[row][i], weights[i], x[row * tile.x_stride + k]);
         }
       }
     }

@@ -1,0 +1,269 @@
+// A convolution that starts from its input: each value that is not 0 adds its weights to the
+// outputs around it. The values may be spikes, counts, or a gradient that max pooling has thinned.
+//
+// One image's outputs are summed in a canvas with margins, so that no tap has to be checked. Every
+// sum has a fixed order, so no result depends on the threads.
+#pragma once
+
+#include "row_products.h"
+
+namespace spiking {
+namespace {
+
+template <class Real>
+struct Scatter {
+  using V = typename Format<Real>::Vector;
+  static constexpr Index kLanes = kVectorBytes / sizeof(Real);
+#if SPIKING_VECTOR_BYTES == 64 || defined(__aarch64__)
+  static constexpr int kRegisters = 26;
+#else
+  static constexpr int kRegisters = 12;
+#endif
+  static constexpr int kMostTaps = kRegisters / 2;
+
+  // Taps that an input pixel uses together. With a stride, those depend on the pixel's phase.
+  struct Group {
+    Index first, taps, offsets[kMostTaps], numbers[kMostTaps];
+  };
+
+  // How the input along one axis maps to the canvas.
+  struct Span {
+    Index margin, size;
+    explicit Span(const Axis& axis)
+        : margin((axis.taps - 1) * axis.dilation / axis.stride),
+          size(margin + larger(axis.outputs, (axis.inputs - 1 + axis.padding) / axis.stride + 1)) {}
+  };
+
+  // A panel is `Vectors` vectors of output channels. Its weights are [group, channel, tap].
+  template <int Vectors>
+  struct Work {
+    const Connections& shape;
+    const Real* const values;  // Null if the input is bits.
+    const Span rows, columns;
+    const Index taps, channels, panels, phases, canvas_size;
+    const Scratch<Group> groups;
+    const Scratch<Index> starts;  // Each phase's first group.
+
+    Work(const Connections& shape, const void* values)
+        : shape(shape),
+          values(static_cast<const Real*>(values)),
+          rows(shape.rows),
+          columns(shape.columns),
+          taps(shape.rows.taps * shape.columns.taps),
+          channels(shape.in_channels),
+          panels(divide_up(shape.out_channels, Vectors * kLanes)),
+          phases(shape.rows.stride * shape.columns.stride),
+          canvas_size(rows.size * columns.size * Vectors),
+          groups(taps),
+          starts(phases + 1) {
+      Index count = 0, placed = 0;
+      for (Index phase = 0; phase < phases; ++phase) {
+        starts.data[phase] = count;
+        Index own = 0, seen = 0;
+        for (Index tap = 0; tap < taps; ++tap) own += phase_of(tap) == phase;
+        const Index size = own ? divide_up(own, divide_up(own, kMostTaps)) : 1;
+        for (Index tap = 0; tap < taps; ++tap) {
+          if (phase_of(tap) != phase) continue;
+          if (seen++ % size == 0) groups.data[count++] = {placed, 0, {}, {}};
+          Group& group = groups.data[count - 1];
+          const Index up = reach(shape.rows, tap / shape.columns.taps) / shape.rows.stride;
+          const Index left = reach(shape.columns, tap % shape.columns.taps) / shape.columns.stride;
+          group.offsets[group.taps] = -(up * columns.size + left) * Vectors;
+          group.numbers[group.taps++] = tap;
+          ++placed;
+        }
+      }
+      starts.data[phases] = count;
+    }
+
+    static Index reach(const Axis& axis, Index tap) { return tap * axis.dilation; }
+
+    Index phase_of(Index tap) const {
+      const Axis &down = shape.rows, &across = shape.columns;
+      return reach(down, tap / across.taps) % down.stride * across.stride +
+             reach(across, tap % across.taps) % across.stride;
+    }
+
+    Index panel_size() const { return taps * channels * Vectors; }
+
+    // Calls body(a row of the panel, its place among one output's weights).
+    template <class Body>
+    void each_weight(V* panel, Body body) const {
+      for (const Group* group = groups.data; group != groups.data + starts.data[phases]; ++group) {
+        for (Index channel = 0; channel < channels; ++channel) {
+          for (Index tap = 0; tap < group->taps; ++tap, panel += Vectors)
+            body(panel, channel * taps + group->numbers[tap]);
+        }
+      }
+    }
+
+    // Calls body(a place in the canvas, its pixel among all outputs).
+    template <class Body>
+    void each_output(V* canvas, Index image, Body body) const {
+      Index pixel = image * shape.rows.outputs * shape.columns.outputs;
+      for (Index row = 0; row < shape.rows.outputs; ++row) {
+        V* place = canvas + ((rows.margin + row) * columns.size + columns.margin) * Vectors;
+        for (Index n = 0; n < shape.columns.outputs; ++n, place += Vectors) body(place, pixel++);
+      }
+    }
+
+    // Of a row of pixels: the places of its events, in order. They are followed by its length.
+    void list(Index first, Index count, std::int32_t* events) const {
+      Index found = values ? list_events(values + first, count, events) : 0;
+      for (Index at = 0; !values && at < count; at += 56) {
+        std::uint64_t set;
+        std::memcpy(&set, static_cast<const char*>(shape.bits) + (first + at) / 8, sizeof set);
+        set = set >> (first + at) % 8 & ((1ull << smaller(56, count - at)) - 1);
+        for (; set; set &= set - 1) events[found++] = at + __builtin_ctzll(set);
+      }
+      events[found] = count;
+    }
+
+    Index list_room() const { return shape.columns.inputs * channels + 2 * kLanes; }
+
+    // The events of one input pixel, and where it lies.
+    struct Pixel {
+      const std::int32_t *first, *stop;
+      Index start;  // Of its channels in the row.
+      const Real* row;
+      V* place;
+
+      SPIKING_INLINE Real value(std::int32_t event) const { return row ? row[event] : Real(1); }
+    };
+
+    template <bool Gradient>
+    void sweep(Index image, V* canvas, V* panel, std::int32_t* events) const {
+      const Axis &down = shape.rows, &across = shape.columns;
+      const Index length = across.inputs * channels;
+      for (Index y = 0; y < down.inputs; ++y) {
+        const Index first = (image * down.inputs + y) * length, row = y + down.padding;
+        list(first, length, events);
+        V* line =
+            canvas + ((rows.margin + row / down.stride) * columns.size + columns.margin) * Vectors;
+        const Index* phase = starts.data + row % down.stride * across.stride;
+        for (const std::int32_t* event = events; *event < length;) {
+          const std::uint32_t x = std::uint32_t(*event) / std::uint32_t(channels);
+          const std::uint32_t column = x + across.padding, stride = across.stride;
+          const std::uint32_t target = stride == 1 ? column : column / stride;
+          Pixel pixel{event, event, x * channels, values ? values + first : nullptr,
+                      line + target * Vectors};
+          while (*pixel.stop < pixel.start + channels) ++pixel.stop;
+          const Index* own = phase + (column - target * stride);
+          for (const Group* group = groups.data + own[0]; group != groups.data + own[1]; ++group) {
+            with_count<kMostTaps>(group->taps, [&](auto n) SPIKING_LAMBDA {
+              spread<Gradient, n>(pixel, *group, panel + group->first * channels * Vectors);
+            });
+          }
+          event = pixel.stop;
+        }
+      }
+    }
+
+    template <bool Gradient, int Taps>
+    static SPIKING_INLINE void spread(const Pixel& pixel, const Group& group, V* weights) {
+      V held[Taps * Vectors];
+      SPIKING_UNROLL for (int i = 0; i < Taps * Vectors; ++i) {
+        held[i] = pixel.place[group.offsets[i / Vectors] + i % Vectors];
+      }
+      for (const std::int32_t* event = pixel.first; event != pixel.stop; ++event) {
+        V* own = weights + (*event - pixel.start) * Taps * Vectors;
+        const Real value = pixel.value(*event);
+        SPIKING_UNROLL for (int i = 0; i < Taps * Vectors; ++i) {
+          if constexpr (Gradient) own[i] = multiply_add(held[i], value, own[i]);
+          if constexpr (!Gradient) held[i] = multiply_add(own[i], value, held[i]);
+        }
+      }
+      SPIKING_UNROLL for (int i = 0; i < Taps * Vectors; ++i) {
+        if constexpr (!Gradient) pixel.place[group.offsets[i / Vectors] + i % Vectors] = held[i];
+      }
+    }
+  };
+
+  static int threads_worth_waking(const Connections& shape, int threads) {
+    const Index inputs =
+        shape.images * shape.rows.inputs * shape.columns.inputs * shape.in_channels;
+    return threads_for(inputs * shape.out_channels / 64, threads);
+  }
+
+  template <int Vectors>
+  static void forward(const ScatterForward& call, int threads) {
+    const Work<Vectors> work(call.connections, call.values);
+    const Index images = work.shape.images, outputs = work.shape.out_channels;
+    const Index shares = smaller(images, work.panels % threads ? threads : 1);
+    const Scratch<V> memory(work.panel_size() + work.canvas_size, threads);
+    const Scratch<std::int32_t> lists(work.list_room(), threads);
+    *call.finite = all_tasks<true>(work.panels * shares, threads, [&](Index task, int thread) {
+      const Index first = task / shares * Vectors * kLanes, left = outputs - first,
+                  share = task % shares;
+      const Index fan_in = work.channels * work.taps;
+      V *panel = memory.of(thread), *canvas = panel + work.panel_size();
+      FiniteCheck<V> check;
+      work.each_weight(panel, [&](V* row, Index place) {
+        const Real* weight = static_cast<const Real*>(call.weight) + first * fan_in + place;
+        for (Index i = 0; i < Vectors * kLanes; ++i)
+          row[i / kLanes][i % kLanes] = i < left ? weight[i * fan_in] : Real(0);
+        for (int i = 0; i < Vectors; ++i) check.see(row[i]);
+      });
+      if (!check.passed()) return false;
+      const Real* bias = static_cast<const Real*>(call.bias);
+      using Row = PanelRow<Real, Vectors>;
+      const Row start = bias ? Row::read(bias + first, left) : Row{};
+      std::memset(canvas, 0, work.canvas_size * sizeof(V));
+      for (Index image = images * share / shares; image < images * (share + 1) / shares; ++image) {
+        work.template sweep<false>(image, canvas, panel, lists.of(thread));
+        work.each_output(canvas, image, [&](V* place, Index pixel) SPIKING_LAMBDA {
+          Row sum = start;
+          SPIKING_UNROLL for (int i = 0; i < Vectors; ++i) sum.vectors[i] +=
+              std::exchange(place[i], V{});
+          sum.write(static_cast<Real*>(call.y) + pixel * outputs + first, left);
+        });
+      }
+      return true;
+    });
+  }
+
+  template <int Vectors>
+  static void weight_gradient(const ScatterWeightGradient& call, int threads) {
+    const Work<Vectors> work(call.connections, call.values);
+    const Index images = work.shape.images, outputs = work.shape.out_channels, parts = call.parts;
+    const Scratch<V> memory(work.panel_size() + work.canvas_size, threads);
+    const Scratch<std::int32_t> lists(work.list_room(), threads);
+    *call.finite = all_tasks<true>(work.panels * parts, threads, [&](Index task, int thread) {
+      const Index first = task / parts * Vectors * kLanes, left = outputs - first,
+                  part = task % parts;
+      const Index fan_in = work.channels * work.taps;
+      V *panel = memory.of(thread), *canvas = panel + work.panel_size();
+      std::memset(panel, 0, (work.panel_size() + work.canvas_size) * sizeof(V));
+      FiniteCheck<V> check;
+      for (Index image = images * part / parts; image < images * (part + 1) / parts; ++image) {
+        work.each_output(canvas, image, [&](V* place, Index pixel) SPIKING_LAMBDA {
+          const Real* grad = static_cast<const Real*>(call.grad_y) + pixel * outputs + first;
+          SPIKING_UNROLL for (int i = 0; i < Vectors; ++i)
+              check.see(place[i] = load_up_to(grad + i * kLanes, left - i * kLanes));
+        });
+        work.template sweep<true>(image, canvas, panel, lists.of(thread));
+      }
+      work.each_weight(panel, [&](V* row, Index place) {
+        Real* to =
+            static_cast<Real*>(call.grad_weights) + (part * outputs + first) * fan_in + place;
+        for (Index i = 0; i < smaller(left, Vectors * kLanes); ++i)
+          to[i * fan_in] = row[i / kLanes][i % kLanes];
+      });
+      return check.passed();
+    });
+  }
+
+  static void run(const ScatterForward& call, int threads) {
+    threads = threads_worth_waking(call.connections, threads);
+    (call.connections.out_channels > kLanes ? forward<2> : forward<1>)(call, threads);
+  }
+
+  static void run(const ScatterWeightGradient& call, int threads) {
+    threads = threads_worth_waking(call.connections, threads);
+    (call.connections.out_channels > kLanes ? weight_gradient<2> : weight_gradient<1>)(call,
+                                                                                       threads);
+  }
+};
+
+}  // namespace
+}  // namespace spiking
