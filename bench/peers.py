@@ -1,10 +1,26 @@
 """Other libraries' LIF neurons, set up to compute what `spiking.LIF()` does, from rest."""
 
+import importlib
+import sys
+from unittest import mock
+
 import snntorch.surrogate
 import torch
 from spikingjelly.activation_based import neuron
 
 import spiking
+
+
+def zoo(*names):
+    """Modules of SpikingJelly's models. They import torchvision, but only to download weights."""
+    unused = "torchvision", "torchvision.models", "torchvision.models.utils"
+    stand_ins = {name: mock.MagicMock() for name in unused if name not in sys.modules}
+    sys.modules.update(stand_ins)
+    try:
+        return [importlib.import_module(f"spikingjelly.activation_based.model.{n}") for n in names]
+    finally:
+        for name in stand_ins:
+            del sys.modules[name]
 
 
 def spikingjelly_lif():

@@ -48,7 +48,8 @@ def compile(model: Model, *, strict: bool = False, backend: str = "auto") -> Mod
     backends.check_name(backend)
     if not isinstance(model, nn.Module):
         return _CompiledFunction(model, strict, backend)  # type: ignore[return-value]
-    twin = object.__new__(_compiled_class(type(model)))
+    kind: type = type(model)
+    twin: Any = object.__new__(_compiled_class(kind))
     object.__setattr__(twin, "__dict__", vars(model))
     object.__setattr__(twin, "_runner", Runner(_forward_of(model), model, strict, backend))
     return twin  # type: ignore[no-any-return]
@@ -131,7 +132,7 @@ class _CompiledFunction(_Compiled):
 def _forward(twin: Any) -> Any:
     runner = getattr(twin, "_runner", None)  # A replica of DataParallel has none.
     if runner is None or is_recording():
-        return vars(twin).get("forward") or super(_Compiled, twin).forward  # type: ignore[misc]
+        return vars(twin).get("forward") or super(_Compiled, twin).forward
     return runner
 
 
@@ -143,4 +144,4 @@ def _set_forward(twin: Any, forward: Any) -> None:
 def _compiled_class(kind: type) -> type:
     """A subclass, so that the model's other methods call the compiled `forward`."""
     own = {"__slots__": ("_runner",), "forward": property(_forward, _set_forward)}
-    return type(kind)(kind.__name__, (_Compiled, kind), own | {"__module__": __name__})  # type: ignore[misc,no-any-return]
+    return type(kind)(kind.__name__, (_Compiled, kind), own | {"__module__": __name__})

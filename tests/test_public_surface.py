@@ -22,7 +22,7 @@ NAMES = {
     spiking: "ALIF Activity AdLIF ConvBlock CubaLIF EEGClassifier IF IIRSynapse Izhikevich LI LIF"
     " Neuron NormalisedLIF Recording Recurrent Reservoir ResonateAndFire Resonator Soma SpikeConv2d"
     " SpikeLinear TimeDistributed conversion datasets encoders experiments from_nir from_snntorch"
-    " from_spikingjelly"
+    " from_spikingjelly compile explain"
     " functional fuse kernel_source models plots record stateful surrogate to_nir",
     conversion: "ClampQuantize ConvertedNetwork Simulation convert fold_batch_norm",
     datasets: "DataError DataWarning Trial electrode_positions load",
@@ -50,6 +50,8 @@ SIGNATURES = {
     spiking.stateful: "model",
     functional.scalar_attention: "parts, *, scale=1.0, backend='auto'",
     spiking.fuse: "layers",
+    spiking.compile: "model, *, strict=False, backend='auto'",
+    spiking.explain: "model, /, *inputs, **keywords",
     spiking.ConvBlock: "conv, neuron",
     functional.lif: "x, v=None, *, tau=2.0, v_threshold=1.0, v_reset=0.0, decay_input=True,"
     f" {NEURON}, {LAST_WITH_TRACE}",

@@ -23,7 +23,7 @@ def recording() -> Iterator[None]:
     torch.set_autocast_cache_enabled(False)  # A cached cast would be a tensor from nowhere.
     torch.clear_autocast_cache()
     try:
-        with torch.jit.optimized_execution(False):
+        with torch.jit.optimized_execution(False):  # type: ignore[attr-defined]
             yield
     finally:
         this_thread.recording = before[0]

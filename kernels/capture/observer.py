@@ -97,7 +97,7 @@ class Observer:
         self.outermost: dict[int, nn.Module] = {}  # The modules that no other module has called.
         self.looping: dict[int, nn.Module] = {}  # The modules inside which a loop has run.
         self._stack: list[_Frame] = []
-        self._muted = 0
+        self._muted, self._lost = 0, False
         self._sites: dict[tuple[Any, ...], int] = {}
         self._seen: set[tuple[CodeType, int | None]] = set()
         self._generators: dict[FrameType, dict[int, LoopRun]] = {}
@@ -141,9 +141,20 @@ class Observer:
         return [each for each in frames if not each.f_code.co_filename.startswith(_LIBRARIES)]
 
     def _on_call(self, frame: FrameType, *_: Any) -> Any:
-        code = frame.f_code
-        if self._muted or code is self._transparent:
+        if self._muted or self._lost or frame.f_code is self._transparent:
             return None
+        try:
+            return self._enter(frame)
+        except Exception as error:
+            return self._give_up(error)
+
+    def _give_up(self, error: Exception) -> None:
+        """An error of ours must not surface in the user's code."""
+        self._lost, cause = True, f"could not be followed ({type(error).__name__}: {error})"
+        self.listener.refuse(error if isinstance(error, Refusal) else Refusal(cause, self.origin()))
+
+    def _enter(self, frame: FrameType) -> Any:
+        code = frame.f_code
         if code.co_name in _NAMED_ACCESS and code.co_argcount > 1:
             self._named_access(frame)
         if code.co_filename.startswith(_MUTED) or code in _MODULE_ACCESS:
@@ -212,8 +223,15 @@ class Observer:
         return self._on_muted
 
     def _on_event(self, frame: FrameType, event: str, argument: Any) -> Any:
-        if not self._stack:  # A generator has outlived the recording.
+        if self._lost or not self._stack:  # A generator may outlive the recording.
             return None
+        try:
+            self._step(frame, event, argument)
+        except Exception as error:
+            self._give_up(error)
+        return self._on_event
+
+    def _step(self, frame: FrameType, event: str, argument: Any) -> None:
         top = self._stack[-1]
         if event == "line":
             if (start := top.facts.turns.get(frame.f_lasti)) is not None and start in top.runs:
@@ -235,7 +253,6 @@ class Observer:
             if frame.f_code is _APPLY:
                 self.listener.leave_function(argument)
             self._stack.pop()
-        return self._on_event
 
     def _open(self, line: bytecode.Line, frame: FrameType) -> None:
         if frame.f_code.co_name not in _NAMED_ACCESS:  # There, the name is known.

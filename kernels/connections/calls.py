@@ -16,6 +16,14 @@ class PackSpikes(NamedTuple):
     ones: Tensor
 
 
+class UnpackSpikes(NamedTuple):
+    """Gives each bit as 0 or 1."""
+
+    bits: Tensor
+    elements: int
+    x: Tensor
+
+
 class Checksum(NamedTuple):
     """Sums a tensor's words, to tell later whether it has changed."""
 
@@ -135,18 +143,6 @@ class MaxPool(NamedTuple):
     y: Tensor
     winners: Tensor
     winner_pitch: int
-
-
-class SparseProduct(NamedTuple):
-    """`left @ right`, which skips the columns of `left` that are zero."""
-
-    rows: int
-    inner: int
-    columns: int
-    left: Tensor
-    right: Tensor
-    product: Tensor
-    done: Tensor
 
 
 class WinogradGradient(NamedTuple):

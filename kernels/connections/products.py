@@ -18,7 +18,9 @@ from spiking.kernels.connections.window import Window
 # With so few spikes for each output, summing them again takes about as long as reading the output
 # back, so a neuron that follows need not keep it.
 _SPIKES_WORTH_SUMMING_AGAIN = 4
-_FEWEST_GATHERED_CHANNELS = 64  # With fewer, listing each output's spikes costs more than it saves.
+_BUSY, _NARROW, _MANY_ROWS = 0.12, 32, 512
+# From so many input channels on, spikes are better gathered by `events` than scattered.
+_GATHERED, _GATHERED_FOR_GRADIENTS = 64, 16
 
 
 class Input(NamedTuple):
@@ -49,8 +51,15 @@ class Input(NamedTuple):
             return None
         return events.describe(self.shape, weight, window, self.data, self.ones)
 
+    def suits_rows(self, weight: Tensor, window: Window, narrow: int = 0) -> bool:
+        """Whether the row kernels beat the `events`: on many spikes, or for a narrow output."""
+        if self.ones is None or not _is_one_product(weight, window) or weight.element_size() < 4:
+            return False
+        busy = self.ones > _BUSY * math.prod(self.shape) or len(weight) <= narrow
+        return busy and math.prod(self.shape) >= _MANY_ROWS * self.shape[1]
+
     def scattered(
-        self, weight: Tensor, window: Window, backend: str
+        self, weight: Tensor, window: Window, backend: str, gathers_from: int
     ) -> tuple[Connections, Tensor | None] | None:
         """The first arguments of `scatter`'s functions, if those are the fastest way."""
         if backend != "cpu" or not scatter.suits(weight, window):
@@ -63,9 +72,7 @@ class Input(NamedTuple):
             ):
                 return None
             return events.geometry(self.shape, weight, window), values
-        gathered = self.shape[1] >= _FEWEST_GATHERED_CHANNELS and self.events(
-            weight, window, backend
-        )
+        gathered = self.shape[1] >= gathers_from and self.events(weight, window, backend)
         if gathered or self.ones > scatter.HIGHEST_RATE * math.prod(self.shape):
             return None
         return events.geometry(self.shape, weight, window, self.data.contiguous()), None
@@ -86,10 +93,10 @@ def forward(
     values: Tensor | None = None,
 ) -> Tensor:
     """`values`, if they are at hand, save unpacking the bits."""
-    own = x.scattered(weight, window, backend) if dtype == weight.dtype else None
+    own = x.scattered(weight, window, backend, _GATHERED) if dtype == weight.dtype else None
     if own and (y := scatter.forward(*own, weight, bias)) is not None:
         return y.movedim(-1, 1)
-    sparse = x.events(weight, window, backend)
+    sparse = None if x.suits_rows(weight, window, _NARROW) else x.events(weight, window, backend)
     if sparse and (y := events.forward(sparse, weight, bias)) is not None:
         return y.movedim(-1, 1) if window.stride else y.flatten(1)
     values = x.values(dtype) if values is None else values.to(dtype)
@@ -111,8 +118,8 @@ def input_gradient(
         grad_x = rows.product(flat, matrix, None) if rows.pay(flat) else flat @ matrix
         return grad_x.view(*pixels.shape[:-1], -1).movedim(-1, 1)
     for method in (_scattered_input_gradient, winograd.input_gradient) if backend == "cpu" else ():
-        if (grad_x := method(grad_y, weight, window)) is not None:
-            return grad_x
+        if (faster := method(grad_y, weight, window)) is not None:
+            return faster
     return dense.input_gradient(grad_y, new_input(), weight, window)
 
 
@@ -127,7 +134,7 @@ def _scattered_input_gradient(grad_y: Tensor, weight: Tensor, window: Window) ->
     if set(window.stride) != {1} or min(mirrored.padding) < 0:
         return None
     weight = weight.transpose(0, 1)
-    own = Input(grad_y, None, grad_y.shape).scattered(weight, mirrored, "cpu")
+    own = Input(grad_y, None, grad_y.shape).scattered(weight, mirrored, "cpu", _GATHERED)
     grad_x = scatter.forward(*own, weight.flip(2, 3), None) if own else None
     return None if grad_x is None else grad_x.movedim(-1, 1)
 
@@ -137,17 +144,26 @@ def weight_gradient(
 ) -> Tensor:
     """Event-driven if the input is sparse enough, and dense otherwise."""
     pixels = grad_y.movedim(1, -1)
-    own = x.scattered(weight, window, backend) if grad_y.dtype == weight.dtype else None
+    own = (
+        x.scattered(weight, window, backend, _GATHERED_FOR_GRADIENTS)
+        if grad_y.dtype == weight.dtype
+        else None
+    )
     if own and (grad := scatter.weight_gradient(*own, pixels, weight.shape)) is not None:
         return grad
-    sparse = x.events(weight, window, backend)
+    sparse = None if x.suits_rows(weight, window) else x.events(weight, window, backend)
     if sparse and (grad := events.weight_gradient(sparse, pixels, weight.shape)) is not None:
         return grad
     values = x.values(grad_y.dtype)
-    if backend == "cpu" and _is_one_product(weight, window):
-        if rows.pay(flat := rows.as_rows(values.movedim(1, -1))):
-            shape = torch.Size(weight.shape[1::-1])
-            return rows.matrix_gradient(flat, pixels, shape, backend).T.reshape(weight.shape)
+    single = backend == "cpu" and _is_one_product(weight, window)
+    if single and rows.pay(flat := rows.as_rows(values.movedim(1, -1))):
+        outputs, inputs = weight.shape[:2]
+        # The kernel skips the zeros of its first factor.
+        if scatter.rate_of(flat) > scatter.HIGHEST_RATE:
+            return rows.matrix_gradient(pixels, flat, (outputs, inputs), backend).view(weight.shape)
+        return rows.matrix_gradient(flat, pixels, (inputs, outputs), backend).T.reshape(
+            weight.shape
+        )
     return dense.weight_gradient(grad_y, values, weight, window)
 
 

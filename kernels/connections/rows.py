@@ -1,5 +1,7 @@
 """`x @ matrix` along the last axis, and its gradients, on kernels that skip the zeros of `x`."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -8,7 +10,7 @@ from spiking.kernels.connections import scatter
 from spiking.kernels.connections.calls import MatrixGradient, RowProduct
 
 _FEWEST_ROWS = 48  # With fewer, copying the matrix into panels does not pay.
-_HIGHEST_RATE = 0.2
+_HIGHEST_RATE = 0.35
 
 
 def as_rows(x: Tensor) -> Tensor:
@@ -33,7 +35,7 @@ def product(rows: Tensor, matrix: Tensor, bias: Tensor | None) -> Tensor:
     return y
 
 
-def matrix_gradient(x: Tensor, grad_y: Tensor, shape: torch.Size, backend: str) -> Tensor:
+def matrix_gradient(x: Tensor, grad_y: Tensor, shape: Sequence[int], backend: str) -> Tensor:
     """That of a matrix of this shape. It is contiguous."""
     sources, targets = as_rows(x.reshape(-1, shape[0])), as_rows(grad_y.reshape(-1, shape[1]))
     found = x.new_empty(shape)

@@ -8,7 +8,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from spiking.kernels.backends import cpu
-from spiking.kernels.connections.calls import PackSpikes
+from spiking.kernels.connections.calls import PackSpikes, UnpackSpikes
+from spiking.kernels.tensors.plain import is_plain
 
 NOT_SPIKES = -1
 
@@ -48,6 +49,10 @@ def are_spoiled(bits: Tensor) -> Tensor:
 
 def unpack(bits: Tensor, shape: Sequence[int], dtype: torch.dtype) -> Tensor:
     """The spikes as 0 and 1."""
+    if bits.is_cpu and cpu.instruction_set and dtype.itemsize > 2 and is_plain(bits):
+        x = cpu.new_output(bits.new_empty(0, dtype=dtype), *shape)
+        cpu.launch(UnpackSpikes(bits.contiguous(), x.numel(), x), x)
+        return x
     every_byte = torch.arange(256, device=bits.device).unsqueeze(1)
     spikes_of_byte = (every_byte >> _places(bits) & 1).to(dtype)
     return spikes_of_byte.index_select(0, bits.int()).flatten()[: math.prod(shape)].view(*shape)

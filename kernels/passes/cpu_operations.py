@@ -68,10 +68,8 @@ def _replacement(call: Call) -> tuple[Any, Sequence[Any]] | None:
         ]
         return EventConvolution(Window(*sizes)), [x, weight, bias]  # type: ignore[arg-type]
     if call.op is aten.max_pool2d_with_indices.default and len(call.args[0].shape) == 4:
-        x, taps, stride, padding, dilation = (
-            *call.args,
-            *(None, None, [], [0], [1])[len(call.args) :],
-        )[:5]
+        x, taps, *given = call.args
+        stride, padding, dilation = [*given, *[[], [0], [1]][len(given) :]][:3]
         settings = [_two(each, 0, 4) for each in (taps, stride or taps, padding, dilation)]
         axes = tuple(map(Axis, x.shape[2:], call.results[0].shape[2:], *settings))
         usual = math.prod(settings[0]) <= pooling.MOST_TAPS and settings[3] == (1, 1)

@@ -45,7 +45,7 @@ def _lines(recording: Recording, names: Mapping[int, str], backend: str) -> Iter
         yield f"The code runs as it is written, since it {refusal}. {refusal.cure}".strip()
         looping = [names.get(each) for each in recording.tape.observer.looping]
         if listed := ", ".join(filter(None, looping)):
-            yield f"These modules have loops, and are compiled by themselves if they can be: {listed}."
+            yield f"These modules have loops, and may be compiled by themselves: {listed}."
         return
     _, loops, unrolled = compiled(recording, backend)
     for origin, steps, decisions in loops:

@@ -11,7 +11,7 @@ class RandomStates:
     def __init__(self, generators: Iterable[torch.Generator] = ()) -> None:
         defaults = [torch.default_generator, *torch.cuda.default_generators]
         self.states = {each: each.get_state() for each in (*defaults, *generators)}
-        self._mps = torch.mps.get_rng_state() if torch.mps.is_available() else None
+        self._mps = torch.mps.get_rng_state() if torch.backends.mps.is_available() else None
 
     def restore(self) -> None:
         for generator, state in self.states.items():

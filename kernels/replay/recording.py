@@ -9,6 +9,7 @@ from torch import Tensor
 
 from spiking.kernels.capture.guard import Effects, Guard, undo
 from spiking.kernels.capture.reach import RANDOM
+from spiking.kernels.capture.reads import Reads
 from spiking.kernels.capture.structure import Flattener, contents
 from spiking.kernels.capture.tape import Tape
 from spiking.kernels.ir.network import Network, Origin, Refusal
@@ -31,7 +32,9 @@ class Recording:
         self.result = tape.run(function, *args, **kwargs)
         self.random_before.states |= tape.special.generators
         self.random_after = RandomStates(tape.special.generators)
-        self.guard = Guard(tape.observer.reads, arguments, True)
+        self.guard = Guard(Reads(), (), True)  # In case the real one cannot be made.
+        with tape.guarded():
+            self.guard = Guard(tape.observer.reads, arguments, True)
         self.found = self.guard.before
         if not tape.refusal:
             with tape.guarded():
@@ -53,9 +56,9 @@ class Recording:
         places = {id(tensor): n for n, tensor in enumerate(self.found.tensors)}
         for value, memory in tape.leaves.items():
             if id(memory.leaf) not in places:
-                reader = next((call for call in tape.calls if value in call.operands), None)
+                readers = (call.origin for call in tape.calls if value in call.operands)
                 cause = "uses a tensor that is no argument, attribute or variable"
-                raise Refusal(cause, reader and reader.origin, "Store it in the model.")
+                raise Refusal(cause, next(readers, None), "Store it in the model.")
             if value in tape.fixed and memory.version:
                 raise Refusal("branches on a tensor that it changes", tape.fixed[value], OUTSIDE)
             if value in tape.fixed:

@@ -14,7 +14,7 @@ from spiking.kernels.replay.budget import Budget
 from spiking.kernels.replay.compilation import compiled
 from spiking.kernels.replay.plan import Diverged, Plan
 from spiking.kernels.replay.recording import OUTSIDE, Recording
-from spiking.kernels.replay.verification import verify
+from spiking.kernels.replay.verification import AUTOCASTING, verify
 from spiking.kernels.tensors.plain import is_recording, is_watched
 from spiking.kernels.tensors.provenance import inside_checkpoint
 
@@ -55,7 +55,7 @@ class Runner:
         self._budget.note(situation := (mode, *shapes))
         known = [each for each in self.entries if each.situation in (situation, mode)]
         for entry in known:
-            found = entry.guard and entry.guard.check((args, kwargs))
+            found = entry.guard.check((args, kwargs)) if entry.guard else None
             if found or not entry.guard:
                 return self._run(entry, found, args, kwargs)
         if not _has_lazy_parameters(self.root):
@@ -106,7 +106,7 @@ class Runner:
             network = None if entry.refusal else self._network_for(recording)
         except Refusal as refusal:
             network, entry.refusal = None, refusal
-        entry.plan = network and Plan(recording, network.function)
+        entry.plan = Plan(recording, network.function) if network else None
         self.has_loops = bool(network or entry.refusal)
         replays = entry.plan is not None and entry.plan.can_undo
         if replays or (entry.refusal and self.strict):
@@ -179,13 +179,10 @@ def checked(recording: Recording, backend: str) -> Network | None:
 
 
 def _mode(root: Any) -> Hashable:
-    casts = [torch.is_autocast_enabled(d) and torch.get_autocast_dtype(d) for d in _AUTOCASTING]
+    casts = [torch.is_autocast_enabled(d) and torch.get_autocast_dtype(d) for d in AUTOCASTING]
     gradients = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
     defaults = torch.get_default_dtype(), torch.get_default_device()
     return getattr(root, "training", None), *gradients, *casts, *defaults
-
-
-_AUTOCASTING = ("cpu", "cuda", "mps")
 
 
 def _has_lazy_parameters(root: Any) -> bool:

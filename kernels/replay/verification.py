@@ -15,6 +15,7 @@ _ROUNDING = {torch.float64: 1e-9, torch.float32: 1e-4, torch.float16: 1e-2, torc
 _NUDGES = (64, -64, 512, -512)
 _NUDGES_OF_SHORT_TYPES = (1, -1, 2, -2)
 _LEEWAY = 4
+AUTOCASTING = ("cpu", "cuda", "mps")
 Outcome = list[Tensor | None]  # The call's tensors, and then the gradients of its leaves.
 
 
@@ -144,7 +145,7 @@ def _distance(found: Tensor | None, expected: Tensor | None) -> float:
 
 def without_autocast(function: Callable[..., Any], args: Sequence[Any], **kwargs: Any) -> Any:
     """A network holds its casts already."""
-    for device in ("cpu", "cuda", "mps"):
+    for device in AUTOCASTING:
         if torch.is_autocast_enabled(device):
             with torch.autocast(device, enabled=False):
                 return without_autocast(function, args, **kwargs)

@@ -14,10 +14,11 @@ from spiking.kernels.ir.network import Call, Origin, Value, frozen, replaced
 from spiking.kernels.ir.primitives import CustomGradient, aten
 from spiking.kernels.rolling.sequences import steps_of
 
-# Where an operation's number may change from step to step, such as `t` in `t < lengths`.
+_ARITHMETIC = ("add", "sub", "rsub", "mul", "div", "remainder", "lt", "le", "gt", "ge", "eq", "ne")
+# A number that changes from step to step, such as `t` in `t < lengths`, becomes a tensor.
 WITH_A_TENSOR = {
     getattr(getattr(aten, name), overload): getattr(aten, name).Tensor
-    for name in "add sub rsub mul div remainder lt le gt ge eq ne".split()
+    for name in _ARITHMETIC
     for overload in ("Scalar", "Tensor")
 }
 WITH_A_TENSOR[aten.pow.Tensor_Scalar] = aten.pow.Tensor_Tensor
@@ -122,7 +123,7 @@ class Families:
             return False
         # One backward pass on the sum of all steps' gradients must equal one for each step.
         linear = type(first.op) is not CustomGradient or first.op.is_linear
-        fixed = family.has_fixed_numbers()
+        fixed, usual = family.has_fixed_numbers(), 2 * len(calls) >= self.count
         same = fixed and all(call.operands == first.operands for call in calls)
         if len(calls) == 1 and 0 in family.members and self._starts_a_sequence(first):
             return False
@@ -130,9 +131,8 @@ class Families:
             self.hoisted += calls[1:2]
             for call in calls[1:]:
                 self._same.update(zip(call.results, first.results, strict=True))
-        elif not (first.draws or 2 * len(calls) < self.count):
-            if fixed or first.op in WITH_A_TENSOR:
-                return False
+        elif usual and not first.draws and (fixed or first.op in WITH_A_TENSOR):
+            return False
         self._moved.update(calls)
         for call in calls:
             for result in call.results:
@@ -146,7 +146,7 @@ class Families:
         return pointwise and any(steps_of([each, *rest]) for each in call.operands)
 
     def needed_for(self, values: Iterable[Value]) -> list[Family]:
-        """The families that these values depend on, and the draws, in an order that fits all steps."""
+        """The families behind these values, and the draws, in an order that fits all steps."""
         waiting = [self.sources[each].family for each in values]
         waiting += [each for each in self.inside if each.first.draws]
         earlier: dict[Family, set[Family]] = {}

@@ -9,18 +9,18 @@ import torch
 from spiking.kernels.ir.network import Call, Network, Value
 from spiking.kernels.ir.primitives import CustomGradient, aten
 from spiking.kernels.ir.rewriting import Rule, Writer
+from spiking.kernels.rolling.repeats import without_repeats
 
 LONGEST_DELAY = 32  # In steps. Each costs a state.
-_SAME_LAYOUT = (None, torch.preserve_format)
 
 
 def rules_for(calls: Sequence[Call]) -> list[Rule]:
     """The rules, with what they need to know about the whole tape."""
-    return [_without_detours, _WithBackward(calls), _RingReads(calls)]
+    return [_without_detours, without_repeats, _WithBackward(calls), _RingReads(calls)]
 
 
 def _without_detours(call: Call, writer: Writer) -> list[Value] | None:
-    if call.op is aten.clone.default and call.kwargs.get("memory_format") in _SAME_LAYOUT:
+    if call.op is aten.clone.default:  # Nothing is changed in place, and any layout will do.
         return [call.args[0]]
     source = call.args[0].call if call.args and type(call.args[0]) is Value else None
     if source and call.op is source.op is aten.permute.default:

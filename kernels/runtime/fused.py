@@ -120,8 +120,10 @@ class FusedLoop:
     def _input(
         self, steps: int, own: Operand | None, uniform: bool, operands: Any, size: Any, stored: Any
     ) -> Tensor:
-        if own is None:
-            blank = torch.zeros((), dtype=stored, device=self.device)
+        if own is None:  # Only its layout matters, which follows any constant input's.
+            fixed = (operands[each.number] for each in self.coefficients if not self.samples)
+            like = (each for each in fixed if (each.shape, each.dtype) == (self.shape, stored))
+            blank = next(like, torch.zeros((), dtype=stored, device=self.device)).detach()
             return blank.expand(steps, *((self.samples, 1) if self.samples else self.shape))
         x, shape = _in(operands[own.number], stored), size or own.shape
         if uniform and not self.samples:

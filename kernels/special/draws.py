@@ -39,7 +39,7 @@ class FastDraw(NamedTuple):
         generator = self.generator or torch.default_generator
         if probabilities is not None:
             probabilities = probabilities.detach().contiguous()
-            low, high = probabilities.aminmax()
+            low, high = map(float, probabilities.aminmax())
             if not 0 <= low <= high <= 1:
                 return torch.bernoulli(probabilities, generator=generator)  # It has the words.
         drawn = torch.empty(self.shape, dtype=self.dtype, device="cpu")

@@ -64,7 +64,7 @@ def assert_same_calls(fast, model, plain, inputs, calls=4, between=None, toleran
         torch.testing.assert_close(found, expected, rtol=tolerance, atol=tolerance)
 
 
-def assert_compiles(build, calls=4, between=None, backend="auto"):
+def assert_compiles(build, calls=4, between=None, backend="auto", tolerance=1e-9):
     """`build` gives a model and its inputs. It returns the compiled model and those inputs."""
     with in_float64():
         copies = []
@@ -73,7 +73,7 @@ def assert_compiles(build, calls=4, between=None, backend="auto"):
             copies.append(build())
         (model, inputs), (plain, _) = copies
         fast = spiking.compile(model, strict=True, backend=backend)
-        assert_same_calls(fast, model, plain, inputs, calls, between)
+        assert_same_calls(fast, model, plain, inputs, calls, between, tolerance)
     assert replays(fast)
     return fast, inputs
 

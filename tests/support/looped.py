@@ -352,6 +352,17 @@ def gated_cell_and_top_k(self, x):
 
 
 @kind
+def repeated_input(self, x):
+    v, spikes = 0, []
+    for current, again in zip(
+        self.feed(x[0].expand(STEPS, -1, -1)), x[1].repeat(STEPS, 1, 1), strict=True
+    ):
+        z, v = lif(current + self.back(again), v)
+        spikes.append(z)
+    return torch.stack(spikes)
+
+
+@kind
 def our_own_layers(self, x):
     v, total = 0, 0
     for z in self.ours(self.feed(3 * x)):

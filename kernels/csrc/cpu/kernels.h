@@ -10,7 +10,6 @@
 #include "connections/linear.h"
 #include "connections/pooling.h"
 #include "connections/scatter.h"
-#include "connections/sparse_product.h"
 #include "connections/winograd.h"
 #include "loops/resident.h"
 #include "loops/row_sums.h"
@@ -94,6 +93,7 @@ constexpr Kernel kTable[] = {
     in_full_precision<NormChannels, NormSums>("norm_sums"),
     in_every_dtype<NormScan, NormBackward>("norm_backward"),
     in_every_dtype<SpikePacker, PackSpikes>("pack_spikes"),
+    in_full_precision<SpikeUnpacker, UnpackSpikes>("unpack_spikes"),
     in_full_precision<Events, EventForward>("event_forward"),
     in_full_precision<Events, EventWeightGradient>("event_weight_gradient"),
     in_full_precision<BuiltIn<NormLifStep>::Firing, EventFire<NormLifStep>>("event_fire"),
@@ -103,7 +103,6 @@ constexpr Kernel kTable[] = {
     in_full_precision<ChannelPasses, ChannelSums>("channel_sums"),
     in_full_precision<ChannelPasses, ChannelAffine>("channel_affine"),
     in_full_precision<Twister, UniformDraws>("uniform_draws"),
-    in_full_precision<SparseProducts, SparseProduct>("sparse_product"),
     in_full_precision<Winograd, WinogradGradient>("winograd_gradient"),
     in_full_precision<Attention, ScalarAttention>("scalar_attention"),
     in_one_dtype<ChecksumRunner, Checksum>("checksum"),

@@ -13,6 +13,12 @@ struct PackSpikes {
   Index* ones;  // How many there are, or -1 if some element is neither 0 nor 1.
 };
 
+struct UnpackSpikes {
+  const void* bits;
+  Index elements;
+  void* x;
+};
+
 // Of `words` 32-bit words. Any change to them is all but sure to change it.
 struct Checksum {
   const void* data;
@@ -105,14 +111,6 @@ struct MaxPool {
   Axis rows, columns;
   void *x, *y, *winners;
   Index winner_pitch;  // The channels, rounded up to whole vectors.
-};
-
-// [rows, inner] times [inner, columns], all contiguous.
-struct SparseProduct {
-  Index rows, inner, columns;
-  const void *left, *right;
-  void* product;
-  Index* done;  // It is not if `left` has too few zeros, or `right` is not finite.
 };
 
 // The input gradient of a 3x3 convolution with a stride and a padding of 1.

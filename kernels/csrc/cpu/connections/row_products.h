@@ -58,8 +58,9 @@ class PackedMatrix {
   static constexpr int kVectors = 3, kRows = 4;  // It takes 12 of 16.
 #endif
   static constexpr Index kColumns = kVectors * kLanes;
-  // Above this share of events, the dense tiles are faster.
-  static constexpr double kMostEvents = 0.3;
+  // Above these shares of events, lists lose to the dense tiles, lists lose to blocks of 64 sources
+  // that stay in the first cache, and those blocks lose to the tiles.
+  static constexpr double kMostEvents = 0.3, kMostBeforeBlocks = 0.1, kMostInBlocks = 0.6;
 
   const Index vectors_;
   const Scratch<V> own_;
@@ -99,7 +100,7 @@ class PackedMatrix {
   }
 
   // How many indices `multiply` needs room for.
-  Index list_room() const { return kMostRows * sources + kLanes; }
+  Index list_room() const { return kMostRows * (sources + 1) + kLanes; }
 
   // y = x times the matrix, for up to kMostRows rows. If it is `Fused`, it rounds once where the
   // processor can. Without `lists`, x is taken to be dense. The bias is added last, or if it
@@ -108,12 +109,16 @@ class PackedMatrix {
   void multiply(const Real* x, Index x_stride, Index rows, Real* y, Index y_stride,
                 std::int32_t* lists, const Real* bias = nullptr, bool adds = false) const {
     Index starts[kMostRows + 1] = {};
-    const Index most = kMostEvents * rows * sources;
+    const bool shares_blocks = 2 * rows >= kMostRows && vectors_ > 1;
+    const Index most = (shares_blocks ? kMostBeforeBlocks : kMostEvents) * rows * sources;
     bool sparse = lists && finite_;  // Silence must not hide a weight that is NaN.
     for (Index row = 0; sparse && row < rows; ++row) {
       starts[row + 1] = starts[row] + list_events(x + row * x_stride, sources, lists + starts[row]);
       sparse = starts[row + 1] <= most;
     }
+    bool binary = false;
+    const bool blocked =
+        !sparse && shares_blocks && lists && finite_ && mark(x, x_stride, rows, lists, binary);
     const Index at_once = sparse ? 2 * kVectors : kVectors;
     for (Index first = 0; first < vectors_; first += at_once) {
       const Tile tile{x,
@@ -128,6 +133,13 @@ class PackedMatrix {
       if (sparse) {
         with_count<2 * kVectors>(vectors,
                                  [&](auto v) { add_events<Fused, v>(tile, rows, lists, starts); });
+        continue;
+      }
+      if (blocked) {
+        with_count<kVectors>(vectors, [&](auto v) {
+          binary ? add_blocks<Fused, v, true>(tile, rows, lists)
+                 : add_blocks<Fused, v, false>(tile, rows, lists);
+        });
         continue;
       }
       const Index groups = divide_up(rows, kRows);
@@ -211,6 +223,53 @@ class PackedMatrix {
       }
       finish(tile, row, sums);
     }
+  }
+
+  // Writes a word of bits for each block of each row. Returns whether few enough are set.
+  bool mark(const Real* x, Index stride, Index rows, std::int32_t* marks, bool& binary) const {
+    Index events = 0;
+    std::uint64_t others = 0;
+    for (Index row = 0; row < rows; ++row, x += stride) {
+      for (Index first = 0; first < sources; first += 64) {
+        std::uint64_t zeros = 0, ones = 0;
+        SPIKING_UNROLL for (Index at = 0; at < 64; at += kLanes) {
+          const V values = load_up_to(x + first + at, sources - first - at);
+          zeros |= lanes_equal(values, Real(0)) << at;
+          ones |= lanes_equal(values, Real(1)) << at;
+        }
+        const std::uint64_t set = ~zeros;
+        std::memcpy(marks + 2 * (first / 64 * rows + row), &set, sizeof set);
+        events += __builtin_popcountll(set), others |= set & ~ones;
+      }
+      if (events > kMostInBlocks * (row + 4) * sources) return false;
+    }
+    binary = !others;
+    return true;
+  }
+
+  template <bool Fused, int Vectors, bool Binary>
+  __attribute__((noinline)) void add_blocks(const Tile& tile, Index rows,
+                                            const std::int32_t* marks) const {
+    V totals[kMostRows][Vectors];
+    for (Index first = 0; first < sources; first += 64) {
+      for (Index row = 0; row < rows; ++row, marks += 2) {
+        const Real* x = tile.x + row * tile.x_stride + first;
+        V sums[Vectors];
+        SPIKING_UNROLL for (int i = 0; i < Vectors; ++i) sums[i] = first ? totals[row][i] : V{};
+        std::uint64_t set;
+        for (std::memcpy(&set, marks, sizeof set); set; set &= set - 1) {
+          const Index source = __builtin_ctzll(set);
+          const V* weights = tile.panel + (first + source) * kVectors;
+          asm("" : "+r"(weights));  // Or GCC keeps a pointer for each vector.
+          SPIKING_UNROLL for (int i = 0; i < Vectors; ++i) {
+            sums[i] =
+                Binary ? sums[i] + weights[i] : plus_product<Fused>(sums[i], weights[i], x[source]);
+          }
+        }
+        SPIKING_UNROLL for (int i = 0; i < Vectors; ++i) totals[row][i] = sums[i];
+      }
+    }
+    for (Index row = 0; row < rows; ++row) finish(tile, row, totals[row]);
   }
 
   template <bool Fused, int Vectors, int Rows>

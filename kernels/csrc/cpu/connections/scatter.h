@@ -20,6 +20,7 @@ struct Scatter {
   static constexpr int kRegisters = 12;
 #endif
   static constexpr int kMostTaps = kRegisters / 2;
+  static constexpr Index kWord = 56;  // The bits that one load gives, wherever they start.
 
   // Taps that an input pixel uses together. With a stride, those depend on the pixel's phase.
   struct Group {
@@ -107,74 +108,88 @@ struct Scatter {
       }
     }
 
-    // Of a row of pixels: the places of its events, in order. They are followed by its length.
-    void list(Index first, Index count, std::int32_t* events) const {
-      Index found = values ? list_events(values + first, count, events) : 0;
-      for (Index at = 0; !values && at < count; at += 56) {
+    // One row of input pixels. Bit `first + n` says whether its n-th value is other than 0.
+    struct Line {
+      const char* bits;
+      Index first;
+      const Real* values;
+
+      SPIKING_INLINE std::uint64_t events(Index at, Index count) const {
         std::uint64_t set;
-        std::memcpy(&set, static_cast<const char*>(shape.bits) + (first + at) / 8, sizeof set);
-        set = set >> (first + at) % 8 & ((1ull << smaller(56, count - at)) - 1);
-        for (; set; set &= set - 1) events[found++] = at + __builtin_ctzll(set);
+        std::memcpy(&set, bits + (std::uint64_t(first + at) >> 3), sizeof set);
+        return set >> ((first + at) & 7) & ((1ull << smaller(kWord, count)) - 1);
       }
-      events[found] = count;
-    }
-
-    Index list_room() const { return shape.columns.inputs * channels + 2 * kLanes; }
-
-    // The events of one input pixel, and where it lies.
-    struct Pixel {
-      const std::int32_t *first, *stop;
-      Index start;  // Of its channels in the row.
-      const Real* row;
-      V* place;
-
-      SPIKING_INLINE Real value(std::int32_t event) const { return row ? row[event] : Real(1); }
     };
 
+    Index words_in_a_line() const { return shape.columns.inputs * channels / 64 + 2; }
+
+    Line line_at(Index first, Index count, std::uint64_t* words) const {
+      if (!values) return {static_cast<const char*>(shape.bits), first, nullptr};
+      for (Index done = 0; done < count; done += 64) {
+        std::uint64_t zeros = 0;
+        SPIKING_UNROLL for (Index at = 0; at < 64; at += kLanes) {
+          zeros |= lanes_equal(load_up_to(values + first + done + at, count - done - at), Real(0))
+                   << at;
+        }
+        words[done / 64] = ~zeros;
+      }
+      return {reinterpret_cast<const char*>(words), 0, values + first};
+    }
+
     template <bool Gradient>
-    void sweep(Index image, V* canvas, V* panel, std::int32_t* events) const {
+    void sweep(Index image, V* canvas, V* panel, std::uint64_t* words) const {
       const Axis &down = shape.rows, &across = shape.columns;
       const Index length = across.inputs * channels;
       for (Index y = 0; y < down.inputs; ++y) {
-        const Index first = (image * down.inputs + y) * length, row = y + down.padding;
-        list(first, length, events);
-        V* line =
-            canvas + ((rows.margin + row / down.stride) * columns.size + columns.margin) * Vectors;
-        const Index* phase = starts.data + row % down.stride * across.stride;
-        for (const std::int32_t* event = events; *event < length;) {
-          const std::uint32_t x = std::uint32_t(*event) / std::uint32_t(channels);
-          const std::uint32_t column = x + across.padding, stride = across.stride;
-          const std::uint32_t target = stride == 1 ? column : column / stride;
-          Pixel pixel{event, event, x * channels, values ? values + first : nullptr,
-                      line + target * Vectors};
-          while (*pixel.stop < pixel.start + channels) ++pixel.stop;
-          const Index* own = phase + (column - target * stride);
+        const Line line = line_at((image * down.inputs + y) * length, length, words);
+        const Index row = y + down.padding;
+        for (Index x = 0; x < smaller(across.stride, across.inputs); ++x) {
+          const Index column = x + across.padding;
+          const Index* own =
+              starts.data + row % down.stride * across.stride + column % across.stride;
+          V* place = canvas + ((rows.margin + row / down.stride) * columns.size + columns.margin +
+                               column / across.stride) *
+                                  Vectors;
           for (const Group* group = groups.data + own[0]; group != groups.data + own[1]; ++group) {
-            with_count<kMostTaps>(group->taps, [&](auto n) SPIKING_LAMBDA {
-              spread<Gradient, n>(pixel, *group, panel + group->first * channels * Vectors);
+            V* weights = panel + group->first * channels * Vectors;
+            with_count<kMostTaps>(group->taps, [&](auto taps) {
+              spread<Gradient, taps>(line, x, *group, place, weights);
             });
           }
-          event = pixel.stop;
         }
       }
     }
 
+    // Takes the pixels of one phase, from `x` on.
     template <bool Gradient, int Taps>
-    static SPIKING_INLINE void spread(const Pixel& pixel, const Group& group, V* weights) {
-      V held[Taps * Vectors];
-      SPIKING_UNROLL for (int i = 0; i < Taps * Vectors; ++i) {
-        held[i] = pixel.place[group.offsets[i / Vectors] + i % Vectors];
-      }
-      for (const std::int32_t* event = pixel.first; event != pixel.stop; ++event) {
-        V* own = weights + (*event - pixel.start) * Taps * Vectors;
-        const Real value = pixel.value(*event);
+    __attribute__((noinline)) void spread(const Line line, Index x, const Group& group, V* place,
+                                          V* weights) const {
+      const Index count = channels, step = shape.columns.stride * count,
+                  stop = shape.columns.inputs * count;
+      for (Index start = x * count; start < stop; start += step, place += Vectors) {
+        std::uint64_t set = line.events(start, count);
+        if (!set && count <= kWord) continue;
+        V held[Taps * Vectors];
         SPIKING_UNROLL for (int i = 0; i < Taps * Vectors; ++i) {
-          if constexpr (Gradient) own[i] = multiply_add(held[i], value, own[i]);
-          if constexpr (!Gradient) held[i] = multiply_add(own[i], value, held[i]);
+          held[i] = place[group.offsets[i / Vectors] + i % Vectors];
         }
-      }
-      SPIKING_UNROLL for (int i = 0; i < Taps * Vectors; ++i) {
-        if constexpr (!Gradient) pixel.place[group.offsets[i / Vectors] + i % Vectors] = held[i];
+        for (Index done = 0;;) {
+          for (; set; set &= set - 1) {
+            const Index channel = done + __builtin_ctzll(set);
+            const Real value = line.values ? line.values[start + channel] : Real(1);
+            V* own = weights + channel * Taps * Vectors;
+            asm("" : "+r"(own));  // Or GCC keeps a pointer for each tap, and runs out of registers.
+            SPIKING_UNROLL for (int i = 0; i < Taps * Vectors; ++i) {
+              if constexpr (Gradient) own[i] = multiply_add(held[i], value, own[i]);
+              if constexpr (!Gradient) held[i] = multiply_add(own[i], value, held[i]);
+            }
+          }
+          if ((done += kWord) >= count) break;
+          set = line.events(start + done, count - done);
+        }
+        SPIKING_UNROLL for (int i = 0; i < Taps * Vectors; ++i) {
+          if constexpr (!Gradient) place[group.offsets[i / Vectors] + i % Vectors] = held[i];
+        }
       }
     }
   };
@@ -191,7 +206,7 @@ struct Scatter {
     const Index images = work.shape.images, outputs = work.shape.out_channels;
     const Index shares = smaller(images, work.panels % threads ? threads : 1);
     const Scratch<V> memory(work.panel_size() + work.canvas_size, threads);
-    const Scratch<std::int32_t> lists(work.list_room(), threads);
+    const Scratch<std::uint64_t> words(work.words_in_a_line() + kCacheLine, threads);
     *call.finite = all_tasks<true>(work.panels * shares, threads, [&](Index task, int thread) {
       const Index first = task / shares * Vectors * kLanes, left = outputs - first,
                   share = task % shares;
@@ -210,11 +225,11 @@ struct Scatter {
       const Row start = bias ? Row::read(bias + first, left) : Row{};
       std::memset(canvas, 0, work.canvas_size * sizeof(V));
       for (Index image = images * share / shares; image < images * (share + 1) / shares; ++image) {
-        work.template sweep<false>(image, canvas, panel, lists.of(thread));
+        work.template sweep<false>(image, canvas, panel, words.of(thread));
         work.each_output(canvas, image, [&](V* place, Index pixel) SPIKING_LAMBDA {
           Row sum = start;
-          SPIKING_UNROLL for (int i = 0; i < Vectors; ++i) sum.vectors[i] +=
-              std::exchange(place[i], V{});
+          SPIKING_UNROLL for (int i = 0; i < Vectors; ++i) sum.vectors[i] += place[i],
+              place[i] = V{};
           sum.write(static_cast<Real*>(call.y) + pixel * outputs + first, left);
         });
       }
@@ -227,7 +242,7 @@ struct Scatter {
     const Work<Vectors> work(call.connections, call.values);
     const Index images = work.shape.images, outputs = work.shape.out_channels, parts = call.parts;
     const Scratch<V> memory(work.panel_size() + work.canvas_size, threads);
-    const Scratch<std::int32_t> lists(work.list_room(), threads);
+    const Scratch<std::uint64_t> words(work.words_in_a_line() + kCacheLine, threads);
     *call.finite = all_tasks<true>(work.panels * parts, threads, [&](Index task, int thread) {
       const Index first = task / parts * Vectors * kLanes, left = outputs - first,
                   part = task % parts;
@@ -241,7 +256,7 @@ struct Scatter {
           SPIKING_UNROLL for (int i = 0; i < Vectors; ++i)
               check.see(place[i] = load_up_to(grad + i * kLanes, left - i * kLanes));
         });
-        work.template sweep<true>(image, canvas, panel, lists.of(thread));
+        work.template sweep<true>(image, canvas, panel, words.of(thread));
       }
       work.each_weight(panel, [&](V* row, Index place) {
         Real* to =

@@ -104,5 +104,28 @@ SPIKING_INLINE void for_each_word(const void* bits, Index first, Index count, Bo
   }
 }
 
+template <class Real>
+struct SpikeUnpacker {
+  using V = typename Format<Real>::Vector;
+  using Mask = decltype(V{} < V{});
+  static constexpr Index kLanes = kVectorBytes / sizeof(Real), kChunk = 4096;
+
+  static void run(const UnpackSpikes& call, int threads) {
+    Mask places;
+    for (int lane = 0; lane < kLanes; ++lane) places[lane] = 1 << lane;
+    all_tasks(divide_up(call.elements, kChunk), threads_for(call.elements / 8, threads),
+              [&](Index chunk, int) {
+                const Index stop = smaller(call.elements, (chunk + 1) * kChunk);
+                for (Index at = chunk * kChunk; at < stop; at += kLanes) {
+                  std::uint16_t set;
+                  std::memcpy(&set, static_cast<const char*>(call.bits) + at / 8, sizeof set);
+                  const Mask ones = (places & (set >> at % 8)) != 0;
+                  store_up_to(static_cast<Real*>(call.x) + at, ones ? V{} + 1 : V{}, stop - at);
+                }
+                return true;
+              });
+  }
+};
+
 }  // namespace
 }  // namespace spiking

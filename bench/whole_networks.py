@@ -1,0 +1,97 @@
+"""Times one of the programs in a fresh process: python whole_networks.py NAME [SECONDS]
+
+It prints JSON. With SECONDS, `torch.compile` takes part, and has so long for its first result.
+"""
+
+import json
+import signal
+import sys
+import time
+from functools import partial
+
+import programs
+import torch
+from contest import OURS, race
+from torch.utils._pytree import tree_leaves
+
+import spiking
+
+EAGER, INDUCTOR = "eager", "torch.compile"
+FIRST_CALLS = 3
+SETTLED = 33  # By then, calls that are checked again are rare.
+
+
+class OutOfTime(BaseException):
+    """It is no Exception, since torch.compile would catch that and go on."""
+
+
+def both_passes(model, inputs):
+    model.zero_grad()
+    outputs = tree_leaves(model(*inputs))
+    sum(each.sum() for each in outputs).backward()
+    return outputs
+
+
+def assert_agree(found, expected):
+    """In float32 a rare spike may move. The tests hold the two equal in float64."""
+    for ours, theirs in zip(found, expected, strict=True):
+        assert (ours - theirs).norm() <= 0.1 * theirs.norm()
+
+
+def first_calls(call):
+    """The first result, and the seconds until the end of each of the first calls."""
+    torch.manual_seed(0)
+    started, seconds, results = time.perf_counter(), [], []
+    for _ in range(FIRST_CALLS):
+        results.append([each.detach() for each in call()])
+        seconds.append(time.perf_counter() - started)
+    return results[0], seconds
+
+
+def contestants(make, wrappers):
+    calls = {}
+    for name, wrap in wrappers.items():
+        model, inputs = make()
+        calls[name] = partial(both_passes, wrap(model), inputs)
+    return calls
+
+
+def ours_and_eager(make):
+    """Their calls, once ours has settled and both have been seen to agree."""
+    calls = contestants(make, {OURS: partial(spiking.compile, strict=True), EAGER: lambda m: m})
+    (found, ours), (expected, eager) = map(first_calls, calls.values())
+    assert_agree(found, expected)
+    return calls, {OURS: ours, EAGER: eager}
+
+
+def settle(call, calls=SETTLED):
+    for _ in range(calls):
+        call()
+
+
+def give_up(*_):
+    raise OutOfTime
+
+
+def measure(name, patience):
+    torch.set_num_threads(1)
+    make = partial(programs.make, name)
+    calls, seconds = ours_and_eager(make)
+    if not patience:
+        return {"seconds": seconds}
+    rival = contestants(make, {INDUCTOR: torch.compile})
+    signal.signal(signal.SIGALRM, give_up)
+    signal.alarm(patience)
+    try:
+        seconds[INDUCTOR] = first_calls(rival[INDUCTOR])[1]
+        calls |= rival
+    except OutOfTime:
+        pass
+    finally:
+        signal.alarm(0)
+    settle(calls[OURS])
+    return {"seconds": seconds, "results": race(calls, rounds=5)}
+
+
+if __name__ == "__main__":
+    print(json.dumps(measure(sys.argv[1], int([*sys.argv, 0][2]))))
