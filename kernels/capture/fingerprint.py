@@ -1,6 +1,6 @@
 """Sums up which operations a call makes, at a fraction of a tape's cost."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -28,6 +28,12 @@ def recording() -> Iterator[None]:
     finally:
         this_thread.recording = before[0]
         torch.set_autocast_cache_enabled(before[1])
+
+
+def forget_optimisations(scripts: Iterable[Any]) -> None:
+    """Once TorchScript has optimised a function, it differentiates that out of a tape's sight."""
+    for each in scripts:
+        each._debug_flush_compilation_cache()
 
 
 class Fingerprint(TorchDispatchMode):

@@ -12,6 +12,7 @@ import torch
 from torch import nn
 
 from spiking.kernels.capture import bytecode
+from spiking.kernels.capture.fingerprint import forget_optimisations
 from spiking.kernels.capture.reach import Reach
 from spiking.kernels.capture.reads import Reads
 from spiking.kernels.ir.network import Origin, Refusal
@@ -96,6 +97,7 @@ class Observer:
         self.own_names: dict[str, Origin] = {}  # The attributes and globals in the user's lines.
         self.outermost: dict[int, nn.Module] = {}  # The modules that no other module has called.
         self.looping: dict[int, nn.Module] = {}  # The modules inside which a loop has run.
+        self.scripts: list[Any] = []  # The functions of TorchScript that it can reach.
         self._stack: list[_Frame] = []
         self._muted, self._lost = 0, False
         self._sites: dict[tuple[Any, ...], int] = {}
@@ -267,5 +269,7 @@ class Observer:
         if not top.trusted and (reseeds := line.names & _RESEEDING):
             origin, cure = top.origin(reseeds.pop()), "Seed outside the model."
             self.listener.refuse(Refusal("sets the state of a random generator", origin, cure))
+        self.scripts += (fresh := self._reach.scripts[len(self.scripts) :])
+        forget_optimisations(fresh)
         while self._reach.doubts:
             self.listener.doubt(self._reach.doubts.pop(), top.origin())

@@ -38,7 +38,7 @@ _FUNCTIONS_THAT_WRAP = {
 _INERT = (types.GetSetDescriptorType, types.MemberDescriptorType, types.MethodDescriptorType)
 _INERT += (types.WrapperDescriptorType, types.ClassMethodDescriptorType, types.CodeType, np.ufunc)  # type: ignore[assignment]
 _INERT += (types.UnionType, types.GenericAlias, torch.finfo, torch.iinfo, torch.Generator)  # type: ignore[assignment]
-_INERT += (torch._ops.OperatorBase, torch._ops.OpOverloadPacket, torch.jit.ScriptFunction)  # type: ignore[assignment]
+_INERT += (torch._ops.OperatorBase, torch._ops.OpOverloadPacket)  # type: ignore[assignment]
 _GENERATORS = (random.Random, np.random.Generator, np.random.RandomState)
 _PURE_MODULES = {"builtins", "math", "cmath", "operator", "_operator", "_functools", "itertools"}
 _PURE_MODULES |= {"torch", "numpy", "scipy", "_abc", "_collections", "_warnings", "_bisect"}
@@ -59,6 +59,7 @@ class Reach:
         self.keyed: list[Any] = []  # Dictionaries whose set of keys matters.
         self.whole: dict[int, Any] = {}
         self.arrays: list[np.ndarray] = []
+        self.scripts: list[Any] = []  # Functions of TorchScript.
         self.variables: list[contextvars.ContextVar[Any]] = []
         self.functions: dict[types.CodeType, list[Any]] = defaultdict(list)
         self.doubts: list[str] = []  # What no guard can vouch for.
@@ -179,6 +180,8 @@ class Reach:
             if vars(value) and not is_library(value.__module__):
                 self._add_space(vars(value))
             self._enter(value)
+        elif isinstance(value, torch.jit.ScriptFunction):
+            self.scripts.append(value)
         elif isinstance(value, types.BuiltinFunctionType):
             self._take_builtin(value)
         elif isinstance(value, types.ModuleType):

@@ -24,6 +24,7 @@ from spiking.kernels.ir.network import Call, Origin, Refusal, Value, name_of, va
 from spiking.kernels.ir.primitives import aten, broadcast_like
 
 _LARGEST_FIXED = 4096  # Elements of a buffer that is compared with its recorded values.
+_NATIVE_NODES = ("CppNode", "DifferentiableGraph")
 BRANCH_CURE = "Use torch.where, or move that line out of the model."
 
 
@@ -137,7 +138,12 @@ class Tape:
     def value(self, tensor: Tensor) -> Value:
         """What the tensor holds now."""
         self.special.unmask(tensor)
-        return self.memories.read(self.alias(tensor))
+        value = self.memories.read(self.alias(tensor))
+        node = tensor.grad_fn if tensor.requires_grad and not value.requires_grad else None
+        if node and any(each in node.name() for each in _NATIVE_NODES):
+            cause = "uses a result whose gradient is defined in C++ or by TorchScript"
+            raise Refusal(cause, self.origin(), "Call that function's Python source.")
+        return value
 
     def values(self, args: Iterable[Any]) -> tuple[Any, ...]:
         """The arguments, with each tensor's value in its place."""

@@ -5,24 +5,12 @@ from typing import Any
 
 from torch import Tensor
 
-from spiking.kernels.capture.fingerprint import fingerprinted
+from spiking.kernels.capture.fingerprint import fingerprinted, forget_optimisations
 from spiking.kernels.capture.guard import Found
 from spiking.kernels.capture.memory import storage_of
-from spiking.kernels.ir.network import Refusal
 from spiking.kernels.replay.random_states import RandomStates
 from spiking.kernels.replay.recording import Recording
 from spiking.kernels.replay.verification import without_autocast
-
-
-class Diverged(Refusal):
-    """The user's code no longer does what was recorded. `result` is what it has just returned."""
-
-    def __init__(self, result: Any) -> None:
-        cause = "depends on something that changes where it cannot be seen, such as in native code"
-        super().__init__(
-            cause, cure="Pass that in as an argument. Earlier calls may have missed it."
-        )
-        self.result = result
 
 
 class Plan:
@@ -33,7 +21,8 @@ class Plan:
         self._effects, self._results = recording.effects, recording.results
         self._digest, self._draws = recording.tape.digest, recording.network.draws
         self._generators = list(recording.tape.special.generators)
-        self._effects.tensors = []
+        self._scripts, self._effects.tensors = recording.tape.observer.scripts, []
+        self.signature = hash(recording.signature)
         self._written = {write.leaf for write in self._results.writes}
         # A change in place that autograd has followed cannot be taken back.
         self.can_undo = not any(write.tracked for write in self._results.writes)
@@ -56,20 +45,24 @@ class Plan:
         self._results.write(leaves, outputs)
         return self._effects.repeat(self._results.tensors(leaves, outputs), found)
 
-    def recheck(self, found: Found, function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
-        """As `replay`, but first it runs the user's code, which must make the recorded calls."""
+    def recheck(
+        self, found: Found, function: Callable[..., Any], args: Any, kwargs: Any
+    ) -> tuple[bool, Any]:
+        """Runs the user's code. Returns whether it has made the recorded calls, and its result.
+
+        If the plan `can_undo`, the call is then taken back.
+        """
         leaves = [found.tensors[self._places[leaf]] for leaf in self._written]
         firsts = [each.detach().clone() for each in leaves]
         restore, random = self._effects.snapshot(found), RandomStates(self._generators)
+        forget_optimisations(self._scripts)
         result, digest = fingerprinted(function, *args, **kwargs)
-        if digest != self._digest:
-            raise Diverged(result)
+        same, self._digest = digest == self._digest, digest
         if not self.can_undo:
-            return result
-        del result
+            return same, result
         restore()
         for leaf, first in zip(leaves, firsts, strict=True):
             leaf.data.copy_(first)
-        if self._draws:
+        if self._draws or not same:
             random.restore()
-        return self.replay(found)
+        return same, None

@@ -1,6 +1,6 @@
 """One ordinary call of the user's code, with all that is needed to repeat it or to take it back."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from numbers import Number
 from typing import Any
@@ -69,6 +69,12 @@ class Recording:
     def network(self) -> Network:
         """The calls as they were made."""
         return Network(self.tape.leaves, self.tape.calls, self.results.values).verify()
+
+    @cached_property
+    def signature(self) -> Hashable:
+        """Equal for two recordings if one compiled network serves both."""
+        flows = [each.requires_grad for each in self.network.inputs]
+        return self.network.signature, *flows, self.tape.learns
 
     @property
     def leaves(self) -> list[Tensor]:

@@ -12,7 +12,7 @@ from spiking.kernels.capture.guard import Found, Guard
 from spiking.kernels.ir.network import Network, Refusal
 from spiking.kernels.replay.budget import Budget
 from spiking.kernels.replay.compilation import compiled
-from spiking.kernels.replay.plan import Diverged, Plan
+from spiking.kernels.replay.plan import Plan
 from spiking.kernels.replay.recording import OUTSIDE, Recording
 from spiking.kernels.replay.verification import AUTOCASTING, verify
 from spiking.kernels.tensors.plain import is_recording, is_watched
@@ -81,14 +81,26 @@ class Runner:
             return self._run_in_parts(args, kwargs)
         self._budget.earn()
         plan.calls += 1
-        if plan.calls.bit_count() > 1:
-            return plan.replay(found)
-        try:
-            return plan.recheck(found, self.function, args, kwargs)
-        except Diverged as diverged:
-            self._keep(_Entry(_mode(self.root), None, None, diverged.alone()))
-            self._refuse(diverged)
-            return diverged.result
+        is_due = plan.calls.bit_count() == 1
+        return self._recheck(plan, found, args, kwargs) if is_due else plan.replay(found)
+
+    def _recheck(self, plan: Plan, found: Found, args: Any, kwargs: Any) -> Any:
+        """A second net, for state that no guard can see."""
+        same, result = plan.recheck(found, self.function, args, kwargs)
+        if not same and plan.can_undo:  # A fingerprint also shows calls that make no difference.
+            again = Recording(self.function, self.root, args, kwargs)
+            same, result = (
+                not again.refusal and hash(again.signature) == plan.signature,
+                again.result,
+            )
+            if same:
+                again.undo()
+        if not same:
+            cause = "depends on something that changes where it cannot be seen, as in native code"
+            refusal = Refusal(cause, cure="Pass that in instead. Earlier calls may have missed it.")
+            self._keep(_Entry(_mode(self.root), None, None, refusal))
+            self._refuse(refusal.alone())
+        return plan.replay(found) if same and plan.can_undo else result
 
     def _record(self, situation: Hashable, mode: Hashable, args: Any, kwargs: Any) -> Any:
         recording = Recording(self.function, self.root, args, kwargs)
@@ -122,9 +134,7 @@ class Runner:
 
     def _network_for(self, recording: Recording) -> Network | None:
         """None if it has no time loop."""
-        flows = [each.requires_grad for each in recording.network.inputs]
-        key = recording.network.signature, *flows, torch.is_grad_enabled()
-        if key not in self._verified:
+        if (key := recording.signature) not in self._verified:
             network = checked(recording, self.backend)
             self._verified = dict([*self._verified.items(), (key, network)][-MOST_PLANS:])
         return self._verified[key]

@@ -47,13 +47,15 @@ class _Verification:
             raise Refusal("draws other random numbers once it is compiled")
         errors = self._errors(found, expected)
         allowed = [_ROUNDING[self.coarsest]] * len(errors)
-        short = self.coarsest.itemsize < 4
+        short, unnudged = self.coarsest.itemsize < 4, None
         for nudge in _NUDGES_OF_SHORT_TYPES if short else _NUDGES:
             if all(map(float.__le__, errors, allowed)):
                 return
+            # Not against the call itself, or a fault of the tape would pass for rounding.
+            unnudged = unnudged or self._outcome(self.recording.network, self.firsts)
             self.generator.manual_seed(abs(nudge))
             nudged = [self._nudged(each, nudge) for each in self.firsts]
-            spread = self._errors(self._outcome(self.recording.network, nudged), expected)
+            spread = self._errors(self._outcome(self.recording.network, nudged), unnudged)
             # One spike more or less reaches some tensors by luck, so they share their leeway.
             usual = max((each for each in spread if each < float("inf")), default=0.0)
             allowed = [max(each, _LEEWAY * usual) for each in allowed]

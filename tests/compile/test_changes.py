@@ -16,6 +16,7 @@ from torch.nn.utils import parametrize, prune
 import spiking
 from spiking.kernels import backends
 from spiking.kernels.backends.cpu import compiler
+from spiking.kernels.capture.tape import Tape
 from spiking.kernels.passes import partition
 from spiking.kernels.replay import runner
 
@@ -243,3 +244,39 @@ def test_the_models_own_error_comes_through():
     model, _ = looped.build(stacked)
     with pytest.raises(RuntimeError, match="shapes cannot be multiplied"):
         spiking.compile(model)(torch.ones(4, 2, 5))
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+def test_torchscript_that_has_been_optimised():
+    """SpikingJelly 0.0.0.0.14 resets its membranes so."""
+
+    @torch.jit.script
+    def reset(v: torch.Tensor, z: torch.Tensor, rest: float):
+        return (1.0 - z) * v + z * rest
+
+    def body(self, x):
+        v = torch.zeros_like(x[0])
+        for current in x:
+            z, v = lif(self.feed(current), v)
+            v = reset(v, z, 0.1)
+        return v
+
+    def warmed_up():
+        model, inputs = looped.build(body)
+        [model(*inputs).sum().backward() for _ in range(3)]
+        return model, inputs
+
+    assert_compiles(warmed_up)
+
+
+def test_a_fault_of_the_tape_does_not_pass_for_rounding(monkeypatch):
+    monkeypatch.setattr(Tape, "without_history", lambda self, value: value)
+
+    def body(self, x):
+        with torch.no_grad():
+            offset = 2 * x
+        return stacked(self, x + offset)
+
+    model, inputs = looped.build(body)
+    with pytest.raises(RuntimeError, match="gives other gradients"):
+        spiking.compile(model, strict=True)(*inputs)
