@@ -1,5 +1,6 @@
 """Collects each race, holds it to its targets, and at the end prints and stores them all."""
 
+import copy
 import json
 from importlib import metadata
 
@@ -35,7 +36,27 @@ def target(pytestconfig):
 
 
 @pytest.fixture
-def judge(pytestconfig, target):
+def keep_timings(benchmark):
+    """Hands a race to pytest-benchmark, which cannot time contestants in turn by itself."""
+
+    def keep(case, results):
+        for name, result in results.items():
+            own = copy.copy(benchmark)
+            own.name, own.fullname = (
+                f"{each}[{case}: {name}]" for each in (own.name, own.fullname)
+            )
+            own.group = case
+            own.extra_info = {key: result[key] for key in ("kept", "peak") if key in result}
+            stats = own._make_stats(1)
+            for ms in result.get("turns", [result["ms"]]):
+                stats.update(ms / 1e3)
+
+    benchmark._mode = "in turns"  # Otherwise it warns that it was not used.
+    return keep
+
+
+@pytest.fixture
+def judge(pytestconfig, target, keep_timings):
     """Records one race, in which spiking should be `faster` than {rival: times}.
 
     It should likewise be `smaller` in what it keeps, and `lower` at its peak.
@@ -47,6 +68,7 @@ def judge(pytestconfig, target):
         targets = {"ms": faster or {}, "kept": smaller or {}, "peak": lower or {}}
         race = {"section": section, "case": case, "x": x, "items": items}
         pytestconfig.stash.setdefault(RACES, []).append(race | {"results": results})
+        keep_timings(f"{section}, {case}", results)
         for measure, wanted in targets.items():
             for rival, times in wanted.items():
                 met = results[rival][measure] >= times * results[OURS][measure]

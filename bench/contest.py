@@ -23,6 +23,7 @@ def race(contestants, device="cpu", rounds=ROUNDS):
         name: {
             "ms": statistics.median(turns[name]),
             "spread": [min(turns[name]), max(turns[name])],
+            "turns": turns[name],
             "kept": kept_bytes(call),
             "peak": peak_with_arenas(call, device),
         }

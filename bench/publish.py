@@ -21,6 +21,8 @@ FIGURES = {
 _MARKED = re.compile(
     r"(<!-- (full|brief|fastest|table) ([\w -]*?) -->\n).*?(<!-- end -->)", re.DOTALL
 )
+# These tables are not timed on the usual two threads.
+_THREADS = dict.fromkeys(("programs", "first-results", "jax"), "1 thread on ") | {"zoo": ""}
 _LAYOUTS = {"full": tables.in_full, "brief": tables.in_brief, "fastest": tables.against_the_fastest}
 
 
@@ -44,7 +46,9 @@ def publish(run, page):
             table = tables.markdown(run["figures"][mark[3]])
         else:
             table = _LAYOUTS[mark[2]]([race for name in names for race in sections[name]])
-        return f"{mark[1]}\n{table}\n\n{run['machine']}.\n\n{mark[4]}"
+        threads = _THREADS.get(mark[3], r"\g<0>")
+        machine = re.sub(r"^\d+ threads on ", threads, run["machine"])
+        return f"{mark[1]}\n{table}\n\n{machine}.\n\n{mark[4]}"
 
     page.write_text(_MARKED.sub(fill, text), encoding="utf-8")
     for name, columns in FIGURES.items():

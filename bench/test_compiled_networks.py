@@ -29,7 +29,7 @@ def ratio(results, rival, measure="ms"):
     return results[rival][measure] / results[OURS][measure]
 
 
-def test_programs(tmp_path, target, figures):
+def test_programs(tmp_path, target, figures, keep_timings):
     speed = [
         [
             "Network",
@@ -46,6 +46,7 @@ def test_programs(tmp_path, target, figures):
         cold = in_a_new_process(name, tmp_path / name, str(PATIENCE))
         warm = in_a_new_process(name, tmp_path / name)["seconds"][OURS]
         results, seconds = cold["results"], cold["seconds"]
+        keep_timings(name, results)
         gains.append(ratio(results, EAGER))
         peaks.append(1 / ratio(results, EAGER, "peak"))
         times = [f"{results[each]['ms']:.0f}" for each in (EAGER, OURS)]
@@ -64,7 +65,7 @@ def test_programs(tmp_path, target, figures):
     speed.append(["Geometric mean", "", "", f"{gain:.1f}x", f"{peak:.2f}", ""])
     target(gain >= 4.5, "The programs: 4.5x in ms against eager")
     target(peak <= 0.5, "The programs: half of eager's peak memory")
-    figures["programs-1-thread"], figures["first-results-1-thread"] = speed, first
+    figures["programs"], figures["first-results"] = speed, first
 
 
 def raced(make, threads, calls=17):
@@ -127,7 +128,7 @@ def from_the_zoo(name):
     return FromRest(model), (x,)
 
 
-def test_spikingjellys_models(target, figures):
+def test_spikingjellys_models(target, figures, keep_timings):
     rows = [
         [
             "Network",
@@ -141,6 +142,7 @@ def test_spikingjellys_models(target, figures):
     for name, wanted in {"DVSGestureNet": 3.5, "SEW-ResNet-18": 1.6}.items():
         for threads in (1, 2):
             results = raced(partial(from_the_zoo, name), threads)
+            keep_timings(f"{name}, threads: {threads}", results)
             times = [f"{results[each]['ms']:.0f}" for each in (EAGER, OURS)]
             ratios = f"{ratio(results, EAGER):.1f}x", f"{1 / ratio(results, EAGER, 'peak'):.2f}"
             rows.append([name, str(threads), *times, *ratios])

@@ -7,6 +7,7 @@ from running import TINY_EESCN, train
 
 from spiking.datasets.signals import simulated
 from spiking.experiments.reports import page
+from spiking.kernels import connections
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[*HealthCheck]
@@ -38,6 +39,12 @@ def poisoned_memory():
     torch.use_deterministic_algorithms(True)
     yield
     torch.use_deterministic_algorithms(False)
+
+
+@pytest.fixture
+def kernels_for_small_layers(monkeypatch):
+    """Under `auto`, torch would run connections as small as the tests'."""
+    monkeypatch.setattr(connections, "_FEWEST_PRODUCTS", 0)
 
 
 @pytest.fixture

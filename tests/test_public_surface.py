@@ -21,8 +21,8 @@ from spiking import (
 NAMES = {
     spiking: "ALIF Activity AdLIF ConvBlock CubaLIF EEGClassifier IF IIRSynapse Izhikevich LI LIF"
     " Neuron NormalisedLIF Recording Recurrent Reservoir ResonateAndFire Resonator Soma SpikeConv2d"
-    " SpikeLinear TimeDistributed conversion datasets encoders experiments from_nir from_snntorch"
-    " from_spikingjelly compile explain"
+    " SpikeLinear TimeDistributed compile conversion datasets encoders experiments explain"
+    " from_nir from_snntorch from_spikingjelly"
     " functional fuse kernel_source models plots record stateful surrogate to_nir",
     conversion: "ClampQuantize ConvertedNetwork Simulation convert fold_batch_norm",
     datasets: "DataError DataWarning Trial electrode_positions load",

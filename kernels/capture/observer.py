@@ -1,5 +1,6 @@
 """Follows Python while a call is recorded: which lines run, and in which turn of which loop."""
 
+import gc
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -106,12 +107,15 @@ class Observer:
 
     def follow(self, function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
         """Calls the function. A debugger or a coverage tool does not see inside it."""
-        before = sys.gettrace()
+        before, collects = sys.gettrace(), gc.isenabled()
+        gc.disable()  # Its callbacks and finalisers would pass for the function's own code.
         sys.settrace(self._on_call)
         try:
             return function(*args, **kwargs)
         finally:
             sys.settrace(before)
+            if collects:
+                gc.enable()
             self._stack.clear()
             self._generators.clear()
 

@@ -52,4 +52,5 @@ def weight_gradient(
     grads, finite = grad_y.new_empty(parts, *shape), grad_y.new_empty((), dtype=torch.int64)
     call = ScatterWeightGradient(connections, values, grad_y.contiguous(), parts, grads, finite)
     cpu.launch(call, grad_y)
-    return sum(grads[1:], grads[0]) if finite else None
+    grad = sum(grads[1:], grads[0])
+    return grad if finite and (values is None or grad.isfinite().all()) else None

@@ -105,9 +105,9 @@ def _fast_draw(call: Call) -> tuple[Any, Sequence[Any]] | None:
 def event_product(x: Tensor, matrix: Tensor, bias: Tensor | None = None) -> Tensor:
     """As `product`. It takes the rows in their order in memory, so that none has to be copied."""
     if x.is_contiguous():
-        return connections.linear(x, matrix.t(), bias, "cpu")
+        return connections.linear(x, matrix.t(), bias, "auto")
     order = [*(axis for axis in memory_order(x, 0) if axis != x.dim() - 1), x.dim() - 1]
-    y = connections.linear(x.permute(order), matrix.t(), bias, "cpu")
+    y = connections.linear(x.permute(order), matrix.t(), bias, "auto")
     return y.permute(sorted(range(x.dim()), key=order.__getitem__))
 
 

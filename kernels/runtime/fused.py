@@ -14,6 +14,7 @@ from spiking.kernels.runtime import run
 from spiking.kernels.runtime.plan import Scan, Tensors
 
 _SHORT = (torch.float16, torch.bfloat16)
+_FEWEST_STEPS, _MOST_CACHED_WEIGHTS = 4, 2**20
 
 
 class Operand(NamedTuple):
@@ -112,10 +113,18 @@ class FusedLoop:
         values = tuple([0.0 if isinstance(each, Tensor) else float(each) for each in fixed])
         tensors = [each if isinstance(each, Tensor) else None for each in fixed]
         tensors += others + [_in(operands[n], self.real) for n in self.weights]
-        scan = Scan(self.key, self.backend, 0, 0, self.numbers, values, self.keeps_state)
+        backend = "reference" if self.weights and self._is_brief(x, operands) else self.backend
+        scan = Scan(self.key, backend, 0, 0, self.numbers, values, self.keeps_state)
         extra = [operands[n] if isinstance(operands[n], Tensor) else None for n in self.unpassed]
         found = run.outputs(scan, x, tensors, _Reference(self, size), extra)
         return [self._result(found[n], n, size) for n in range(len(self.results))]
+
+    def _is_brief(self, x: Tensor, operands: Sequence[Any]) -> bool:
+        """Whether copying large matrices for the CPU's kernel would take longer than the loop."""
+        if self.backend != "auto" or torch.compiler.is_compiling() or not x.is_cpu:
+            return False
+        weights = sum(operands[n].numel() for n in self.weights)
+        return len(x) < _FEWEST_STEPS and weights > _MOST_CACHED_WEIGHTS
 
     def _input(
         self, steps: int, own: Operand | None, uniform: bool, operands: Any, size: Any, stored: Any

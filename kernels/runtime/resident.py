@@ -17,6 +17,9 @@ from spiking.kernels.ir import evaluate
 from spiking.kernels.ir.stages import CHECKPOINT, INTERVAL, Buffer
 from spiking.kernels.runtime.plan import Plan, Scan, Tensors
 
+_FACTORS = ("source", "grad_product")  # The roles of the buffers that give a weight's gradient.
+_FACTORS_IN_A_CHUNK, _ROWS_IN_A_CHUNK = 2**18, 512
+
 
 class ResidentPlan(Plan):
     """A state or a coefficient is `[samples, width]`, or broadcasts to that. A weight is a matrix.
@@ -47,7 +50,18 @@ class ResidentPlan(Plan):
         self._starts = list(accumulate(sizes, initial=0))
         self.checkpoints = self._starts[-1]
         self._buffers = self._schedule.forward.buffers, self._schedule.backward.buffers
+        self._factors = [each for each in self._buffers[1] if each.role in _FACTORS]
+        self._chunk = self._chunk_length()
         self._matrices = [each.matrices(self._step) for each in self._schedule.passes]
+
+    def _chunk_length(self) -> int:
+        """On the CPU, the backward pass takes so many steps at once, so its factors stay small."""
+        if self.scan.backend != "cpu" or not self._factors:
+            return self._steps
+        rows = max(
+            _ROWS_IN_A_CHUNK, _FACTORS_IN_A_CHUNK // sum(each.width for each in self._factors)
+        )
+        return min(self._steps, INTERVAL * max(1, rows // (INTERVAL * self._samples)))
 
     def replays(self, wanted: abc.Sequence[bool]) -> bool:
         return True
@@ -67,7 +81,7 @@ class ResidentPlan(Plan):
         for state, first, value in zip(states, operands, self.scan.values, strict=False):
             state.fill_(value) if first is None else state.copy_(first)
         tensors = {"output": outputs, "state": states} | self._inputs(x, operands)
-        self._launch(0, tensors, self._kept(checkpoints), operands)
+        self._launch(0, tensors, self._kept(checkpoints), operands, slice(0, self._steps))
         return outputs
 
     def backward(
@@ -81,22 +95,27 @@ class ResidentPlan(Plan):
         for total, grad in zip(totals, grads[count:], strict=False):
             if grad is not None:
                 total.copy_(grad)
-        own = self._kept(checkpoints.contiguous())
-        own |= {b: self._new_sequence(b.width) for b in self._buffers[1] if b.role in _FACTORS}
+        kept, length = self._kept(checkpoints.contiguous()), self._chunk
+        factors = {b: self._new_sequence(b.width, length) for b in self._factors}
         tensors = {"grad_output": upstream, "grad_x": grad_x, "grad_state": totals}
         tensors |= {"total": totals[states:]} | self._inputs(x, operands)
-        self._launch(1, tensors, own, operands)
-
         weights: list[Any] = [None] * step.weights
-        for use, place in zip(step.weight_uses, self._schedule.gradients, strict=True):
-            if wanted[self._weights + use.weight]:
-                source = own[Buffer("source", use.source, step.nodes[use.source].width)]
-                gradient = grad_x[place.number] if place.role == "grad_x" else own[place]
-                factors = source.permute(self.order), gradient.permute(self.order)
-                like = operands[self._weights + use.weight]
-                share = rows.matrix_gradient(*factors, like.shape, self.scan.backend)
-                before = weights[use.weight]
-                weights[use.weight] = share if before is None else before.add_(share)
+        for first in reversed(range(0, self._steps, length)):
+            span = slice(first, min(first + length, self._steps))
+            own = (
+                {b: each[: span.stop - first] for b, each in factors.items()}
+                if length < self._steps
+                else factors
+            )
+            self._launch(1, tensors, kept | own, operands, span)
+            for use, place in zip(step.weight_uses, self._schedule.gradients, strict=True):
+                if wanted[self._weights + use.weight]:
+                    source = own[Buffer("source", use.source, step.nodes[use.source].width)]
+                    gradient = grad_x[place.number][span] if place.role == "grad_x" else own[place]
+                    pair = source.permute(self.order), gradient.permute(self.order)
+                    like, before = operands[self._weights + use.weight], weights[use.weight]
+                    share = rows.matrix_gradient(*pair, like.shape, self.scan.backend)
+                    weights[use.weight] = share if before is None else before.add_(share)
         pairs = zip(totals, operands, wanted, strict=False)
         fixed = [sum_to_shape(total, t.shape) if flag else None for total, t, flag in pairs]
         return [grad_x[0], *fixed, *grad_x[1:], *weights]
@@ -125,18 +144,30 @@ class ResidentPlan(Plan):
         return {index: total - torch.stack(rest) for index, total, rest in found}
 
     def _launch(
-        self, backward: int, by_role: dict[str, Any], own: dict[Buffer, Tensor], operands: Any
+        self,
+        backward: int,
+        by_role: dict[str, Any],
+        own: dict[Buffer, Tensor],
+        operands: Any,
+        span: slice,
     ) -> None:
         buffers = []
         for each in self._buffers[backward]:
             tensor = by_role[each.role][each.number] if each.role in by_role else own.get(each)
+            if (
+                span.start
+                and tensor is not None
+                and tensor.dim() == 3
+                and each.role not in _FACTORS
+            ):
+                tensor = tensor[span.start // (INTERVAL if each.rows == CHECKPOINT else 1) :]
             buffers.append(Sequence() if tensor is None else self._rows_of(tensor, each.width))
         weights = operands[self._weights :]
         matrices = [
             weights[n] if op == "product" else weights[n].T for op, n in self._matrices[backward]
         ]
         fields = tuple(buffers), tuple(matrices), self.scan.numbers
-        call = Resident(self._steps, self._samples, backward, *fields)
+        call = Resident(span.stop - span.start, self._samples, backward, *fields)
         self.launcher.launch(call, self._like, self.program)
 
     @staticmethod
@@ -172,8 +203,8 @@ class ResidentPlan(Plan):
     def _new(self, *shape: int) -> Tensor:
         return self.launcher.new_output(self._like, *shape)
 
-    def _new_sequence(self, width: int) -> Tensor:
-        steps, samples = self._steps, self._samples
+    def _new_sequence(self, width: int, steps: int = 0) -> Tensor:
+        steps, samples = steps or self._steps, self._samples
         if self.order[0] == 0:
             return self._new(steps, samples, width)
         # Detached, since autograd forbids changing a function's output in place if that is a view.
@@ -187,6 +218,3 @@ class ResidentPlan(Plan):
         if node is None:
             return None
         return self._like.new_zeros(self._samples, self._step.nodes[node].width)
-
-
-_FACTORS = ("source", "grad_product")  # The roles of the buffers that give a weight's gradient.

@@ -1,5 +1,6 @@
 """Finds the chains of connections and neurons in a sequence of layers."""
 
+import warnings
 from collections import OrderedDict
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -24,6 +25,14 @@ def fuse(layers: nn.Sequential) -> nn.Sequential:
         )
     fused = Fused(OrderedDict(layers._modules))
     fused.training = layers.training
+    flat = list(_unnested(fused))
+    if chains.unwatched() and not any(_link_at_start(flat[n:]) for n in range(len(flat))):
+        warnings.warn(
+            "fuse has joined no layers, since it needs a SpikeLinear or SpikeConv2d that is"
+            " followed by LIF or IF neurons. spiking.compile takes any layers.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
     return fused
 
 

@@ -1,6 +1,8 @@
 """A plan never outlives what it was made for, and what cannot be compiled still runs."""
 
+import gc
 import random
+import time
 import warnings
 from functools import partial
 
@@ -280,3 +282,14 @@ def test_a_fault_of_the_tape_does_not_pass_for_rounding(monkeypatch):
     model, inputs = looped.build(body)
     with pytest.raises(RuntimeError, match="gives other gradients"):
         spiking.compile(model, strict=True)(*inputs)
+
+
+def test_the_garbage_collectors_callbacks_are_not_the_models():
+    before, calls = gc.get_threshold(), []
+    gc.callbacks.append(lambda *_: calls.append(time.time()))
+    gc.set_threshold(50)
+    try:
+        assert_compiles(partial(looped.build, stacked), 1)
+    finally:
+        gc.callbacks.pop(), gc.set_threshold(*before)
+    assert calls

@@ -7,6 +7,7 @@ from compiling import assert_same_calls, in_float64, recordings, replays
 
 import spiking
 
+pytestmark = pytest.mark.usefixtures("kernels_for_small_layers")
 STEPS = {"delay_ring": 20, "sew_block": 3, "static_conv_norm_in_loop": 3, "transformer_block": 3}
 
 

@@ -14,6 +14,7 @@ from spiking.kernels.norm import batch_norm
 from spiking.kernels.passes.cpu_operations import EventConvolution, event_product
 from spiking.kernels.special import draws
 
+pytestmark = pytest.mark.usefixtures("kernels_for_small_layers")
 DTYPES = st.sampled_from([torch.float32, torch.float64])
 INSTRUCTIONS = st.sampled_from(cpu.instruction_sets)
 VALUES = st.sampled_from([(0.05, 1), (0.25, 1), (0.05, 3), (0.3, 3), (1, 3)])

@@ -20,9 +20,9 @@ from torch.utils.checkpoint import checkpoint
 
 import spiking
 from spiking.kernels.backends import cpu
-from spiking.kernels.connections import spike_bits
+from spiking.kernels.connections import rows, spike_bits
 
-pytestmark = pytest.mark.usefixtures("poisoned_memory")
+pytestmark = pytest.mark.usefixtures("poisoned_memory", "kernels_for_small_layers")
 
 KINDS = {
     "conv": (partial(spiking.SpikeConv2d, 20, 24, 3, padding=1), (6, 20, 5, 7)),
@@ -46,14 +46,15 @@ def plain(layer):
 
 
 def compare(layer, x, upstream="contiguous", precision=None):
-    """Returns the names of the event-driven kernels that ran."""
+    """Returns the passes that ran on spikes as bits, gathered or scattered."""
     with mock.patch.object(cpu, "launch", wraps=cpu.launch) as launch:
         (y,), gradients = outputs_and_gradients(layer, [x], upstream)
     (expected,), expected_gradients = outputs_and_gradients(plain(layer), [x], upstream)
     assert_near([y, *gradients], [expected, *expected_gradients], precision)
     assert y.is_contiguous() or not x.is_contiguous()
-    names = [type(call.args[0]).__name__ for call in launch.call_args_list]
-    return [name for name in names if name.startswith("Event")]
+    calls = [call.args[0] for call in launch.call_args_list]
+    on_bits = [each for each in calls if getattr(each, "connections", [None])[-1] is not None]
+    return [type(each).__name__.replace("Scatter", "Event") for each in on_bits]
 
 
 def pairs(*values):
@@ -116,23 +117,23 @@ def test_batches_of_channels_last_maps(inputs, outputs, size):
 @pytest.mark.parametrize("shape", [(3, 5, 127), (2, 70, 128), (300, 6, 7)])
 @pytest.mark.usefixtures("each_instruction_set")
 def test_the_usual_convolution_on_wide_maps_and_in_parts(shape):
-    x = spikes((*shape, 5), dtype=torch.float64).movedim(-1, 1)
-    layer = spiking.SpikeConv2d(5, 9, 3, padding=1, dtype=torch.float64)
+    x = spikes((*shape, 17), dtype=torch.float64).movedim(-1, 1)
+    layer = spiking.SpikeConv2d(17, 9, 3, padding=1, dtype=torch.float64)
     assert compare(layer, x) == ["EventForward", "EventWeightGradient"]
 
 
 @pytest.mark.parametrize("steps", [15, 7])
-@pytest.mark.parametrize(("kept", "skips"), [(0, True), (0.5, True), (1, False)])
+@pytest.mark.parametrize("kept", [0, 0.5, 1])
 @pytest.mark.usefixtures("each_instruction_set")
-def test_the_input_gradient_skips_outputs_that_dropout_silenced(steps, kept, skips):
+def test_the_input_gradient_skips_outputs_that_dropout_silenced(steps, kept):
     layer, x = spiking.SpikeLinear(715, 403), spikes((7, steps, 715)).requires_grad_()
     upstream = torch.randn(7, steps, 403) * (torch.rand(7, 1, 403) < kept)
     for weight in (0.5, torch.inf):
         layer.weight.data[-1, -1] = weight
-        with mock.patch.object(torch, "mm", wraps=torch.mm) as product:
-            found = torch.autograd.grad(layer(x), x, upstream)
-        assert_near(found, [upstream @ layer.weight.detach()])
-        assert product.called != (skips and weight < 1) or cpu.instruction_set == "baseline"
+        with mock.patch.object(rows, "product", wraps=rows.product) as skipping:
+            found = torch.autograd.grad(y := layer(x), x, upstream)
+        assert_near([y, *found], [plain(layer)(x), upstream @ layer.weight.detach()])
+        assert skipping.called or (kept and cpu.instruction_set == "baseline")
 
 
 @kinds

@@ -258,3 +258,8 @@ def test_large_buffers_are_reused_but_never_while_anyone_holds_them():
     count, network = len(ARENAS), None
     gc.collect()
     assert len(ARENAS) < count
+
+
+def test_it_warns_if_it_joins_nothing():
+    with pytest.warns(RuntimeWarning, match="joined no layers"):
+        spiking.fuse(torch.nn.Sequential(torch.nn.Linear(3, 4), spiking.LIF()))

@@ -18,7 +18,7 @@ from torch import nn
 
 import spiking
 from spiking.kernels.capture import traces
-from spiking.kernels.capture.tape import Tape
+from spiking.kernels.capture.operations import Operations
 
 X = torch.randn(6, 2, 4, generator=torch.Generator().manual_seed(0))
 
@@ -141,8 +141,8 @@ def test_an_assignment_by_another_thread_during_the_trace_stays():
         neuron.decay, neuron.note = 0.9, "new"
         assigned.set()
 
-    neuron, label = neuron_of(step, backend="cpu", decay=0.3), Tape._label
-    with mock.patch.object(Tape, "_label", wait):
+    neuron, label = neuron_of(step, backend="cpu", decay=0.3), Operations._label
+    with mock.patch.object(Operations, "_label", wait):
         (thread := threading.Thread(target=assign)).start()
         neuron(X)
         thread.join()

@@ -1,5 +1,8 @@
 import copy
 import io
+import signal
+import sys
+from unittest import mock
 
 import pytest
 import torch
@@ -8,7 +11,9 @@ from neurons import Adaptive, neuron_of
 from torch import nn
 
 import spiking
+from spiking.kernels.backends import cpu
 from spiking.kernels.passes import partition
+from spiking.kernels.runtime import resident
 
 pytestmark = pytest.mark.usefixtures("poisoned_memory")
 
@@ -153,3 +158,47 @@ def test_time_distributed_is_a_loop_over_the_steps():
     torch.testing.assert_close(spiking.TimeDistributed(*layers)(x), expected)
     with pytest.raises(ValueError, match="LIF needs the time axis"):
         spiking.TimeDistributed(nn.Sequential(spiking.LIF()))(x)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a timer's signal")
+def test_a_signal_stops_a_long_kernel():
+    layer = spiking.Recurrent(spiking.LI(backend="cpu"), 1024)
+    layer(torch.ones(2, 48, 1024))
+    x, launch, after = torch.ones(1, 48, 1024).expand(2000, -1, -1), cpu.launch, []
+
+    def interrupted(call, *given):
+        output = next(each.data for each in call.buffers if each.step_stride)
+        after.append(output.fill_(torch.nan))
+        signal.setitimer(signal.ITIMER_REAL, 0.01)
+        launch(call, *given)
+
+    before = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    try:
+        with (
+            mock.patch.object(cpu, "launch", interrupted),
+            pytest.raises(KeyboardInterrupt),
+            torch.no_grad(),
+        ):
+            layer(x)
+    finally:
+        signal.signal(signal.SIGALRM, before)
+    assert after[0][-1].isnan().all()  # It never got to the last step.
+
+
+@pytest.mark.parametrize("batch_first", [False, True])
+def test_gradients_across_chunks_of_time(batch_first, monkeypatch):
+    monkeypatch.setattr(resident, "_FACTORS_IN_A_CHUNK", 1)
+    monkeypatch.setattr(resident, "_ROWS_IN_A_CHUNK", 1)
+    x, outcomes = 2 * torch.randn(53, 53, 6, dtype=torch.float64), []
+    for backend in ("cpu", "reference"):
+        torch.manual_seed(0)
+        neuron = spiking.ALIF(learnable=True, batch_first=batch_first, backend=backend)
+        outcomes.append(outputs_and_gradients(spiking.Recurrent(neuron, 6).double(), [x]))
+    torch.testing.assert_close(*outcomes)
+
+
+def test_a_wide_layer_streams_as_it_runs_whole():
+    layer, x = spiking.Recurrent(spiking.LI(), 1100).double(), torch.randn(5, 2, 1100).double()
+    with spiking.stateful(layer):
+        steps = [layer(each) for each in x.split(1)]
+    torch.testing.assert_close(torch.cat(steps), layer(x))

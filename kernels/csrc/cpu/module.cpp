@@ -87,11 +87,19 @@ void launch(std::uintptr_t address, pybind11::handle call, int dtype, int thread
   pack(call.ptr(), words);
   if (PyErr_Occurred()) throw pybind11::error_already_set();
   if (words.size() * sizeof(Index) != kernel.call_bytes) throw std::runtime_error(kStale);
-  const pybind11::gil_scoped_release release;
-  kernel.run(words.data(), static_cast<Dtype>(dtype), threads);
+  {
+    const pybind11::gil_scoped_release release;
+    kernel.run(words.data(), static_cast<Dtype>(dtype), threads);
+  }
+  if (PyErr_Occurred()) throw pybind11::error_already_set();
 }
 
 }  // namespace
+
+bool is_interrupted() {
+  const pybind11::gil_scoped_acquire acquire;
+  return PyErr_CheckSignals() != 0;
+}
 
 ShareTasks share_tasks = [](Index count, int threads, void (*task)(const void*, Index),
                             const void* context) {

@@ -2,6 +2,8 @@
 #pragma once
 
 // Included here, ahead of any target pragma, so that the standard library stays baseline code.
+#include <atomic>
+#include <chrono>
 #include <cmath>
 #include <cstdint>
 #include <cstring>

@@ -19,6 +19,10 @@ class ResidentRunner {
   // ones come from further away, so more samples should share each load.
   static constexpr Index kCachedBytes = 1 << 19, kSmallBlock = 12;
 
+  using Clock = std::chrono::steady_clock;
+  mutable Clock::time_point asked_ = Clock::now();
+  mutable std::atomic<bool> stopped_{false};
+
   const ResidentPass& call_;
   std::vector<std::unique_ptr<Matrix>> matrices_;
   Index block_, temporary_ = 0, list_room_ = 0, work_ = 0;
@@ -126,11 +130,19 @@ class ResidentRunner {
     }
   }
 
-  void run_block(const Block& block) const {
+  // A wide layer can take many seconds, and Ctrl-C should not wait for it.
+  bool goes_on(int thread) const {
+    if (thread == 0 && !stopped_ && Clock::now() - asked_ > std::chrono::milliseconds(100)) {
+      stopped_ = is_interrupted(), asked_ = Clock::now();
+    }
+    return !stopped_;
+  }
+
+  void run_block(const Block& block, int thread) const {
     const Index *counts = call_.phases, last = (call_.steps - 1) / kInterval * kInterval;
     const ResidentStage *enter = call_.stages, *ascend = enter + counts[0];
     const ResidentStage* descend = ascend + counts[1];
-    for (Index done = 0; done < call_.steps; done += kInterval) {
+    for (Index done = 0; done < call_.steps && goes_on(thread); done += kInterval) {
       const Index first = call_.backward ? last - done : done;
       const Index stop = smaller(first + kInterval, call_.steps);
       run_stages(enter, counts[0], block, first);
@@ -154,7 +166,7 @@ class ResidentRunner {
       const Index first = call.samples * index / blocks, stop = call.samples * (index + 1) / blocks;
       const Block block{buffers.of(thread), rows.of(thread), lists.of(thread), stop - first};
       runner.place(block, first, memory.of(thread));
-      runner.run_block(block);
+      runner.run_block(block, thread);
       return true;
     });
   }

@@ -40,6 +40,9 @@ struct BufferShape {
   Index width;
 };
 
+// Runs Python's signal handlers, and says whether one has raised. Only for the launching thread.
+bool is_interrupted();
+
 struct ResidentPass {
   Index steps, samples, backward;
   Index phases[3];  // How many stages enter an interval, ascend it, and descend it.
