@@ -181,7 +181,7 @@ def _states_behind(step: Step, roots: list[int], stored: Iterable[int]) -> list[
 
 
 def _absorbed(step: Step, forward: Sequence[int]) -> dict[int, int]:
-    """An input that is only added to products need not be kept beside them: their sum will do."""
+    """An input that is only added to products and others need not be kept: the sum will do."""
     nodes, users = step.nodes, dict[int, list[int]]()
     for index, node in enumerate(nodes):
         for argument in node.args:
@@ -197,7 +197,7 @@ def _absorbed(step: Step, forward: Sequence[int]) -> dict[int, int]:
         total = start
         while len(users.get(total, ())) == 1 and total not in roots:
             own = terms(users[total][0])
-            if own.count("x") != 1 or not set(own) <= {"x", "product", "coefficient"}:
+            if nodes[users[total][0]].op != "add" or own.count("x") != 1:
                 break
             total = users[total][0]
         if "product" in terms(total):

@@ -1,7 +1,9 @@
 """Gives the work around the loops to our CPU kernels, where those are faster than torch's."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
+from functools import partial
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +24,7 @@ from spiking.kernels.norm import batch_norm
 from spiking.kernels.special import draws
 
 _FEWEST_ELEMENTS = 4096  # Below it, the way to a kernel takes longer than torch does.
+_POOLED_AT_ONCE = 2**19
 _NORMS: dict[Any, Any] = {
     primitives.batch_norm_of_batch: batch_norm.of_batch,
     primitives.batch_norm_of_steps: batch_norm.of_steps,
@@ -47,7 +50,21 @@ def with_cpu_operations(network: Network, backend: str) -> Network:
             return None
         return [writer.emit(*found, call.results[0]), *call.results[1:]]
 
-    return rewritten(network, rule)
+    network = rewritten(network, rule)
+    uses = Counter([*network.outputs, *(each for call in network.calls for each in call.operands)])
+    return rewritten(network, partial(_pooled_at_once, uses))
+
+
+def _pooled_at_once(uses: Counter[Value], call: Call, writer: Writer) -> list[Value] | None:
+    """Between a convolution and its pooling, time may leave the batch and join it again."""
+    source = call if call.op is pooling.max_pool else None
+    while source is call or (source and source.op is aten.reshape.default):
+        source = source.args[0].call if uses[source.args[0]] == 1 else None
+    if source is None or not isinstance(source.op, EventConvolution):
+        return None
+    if source.results[0].shape != call.args[0].shape:
+        return None
+    return [writer.emit(PooledConvolution(source.op, call.args[1]), source.args, call.results[0])]
 
 
 def _elements(shape: Sequence[int]) -> int:
@@ -58,6 +75,8 @@ def _elements(shape: Sequence[int]) -> int:
 def _replacement(call: Call) -> tuple[Any, Sequence[Any]] | None:
     if call.op is primitives.product:
         return event_product, call.args
+    if call.op is aten.mean.dim and call.args[1] and not call.kwargs:
+        return _mean, call.args
     if call.op is aten.convolution.default:
         x, weight, bias, stride, padding, dilation, transposed, _, groups = call.args
         if transposed or groups != 1 or len(x.shape) not in (3, 4):
@@ -102,6 +121,12 @@ def _fast_draw(call: Call) -> tuple[Any, Sequence[Any]] | None:
     return fast, call.operands
 
 
+def _mean(x: Tensor, axes: Sequence[int], keepdim: bool = False) -> Tensor:
+    """Its gradient is one small tensor repeated, where torch's own would fill a large one."""
+    total = x.sum(axes, keepdim)
+    return total / (x.numel() // total.numel())
+
+
 def event_product(x: Tensor, matrix: Tensor, bias: Tensor | None = None) -> Tensor:
     """As `product`. It takes the rows in their order in memory, so that none has to be copied."""
     if x.is_contiguous():
@@ -123,3 +148,20 @@ class EventConvolution:
             return self(x.unsqueeze(2), weight.unsqueeze(2), bias).squeeze(2)
         x = x.contiguous(memory_format=torch.channels_last)
         return operators.connect(x, weight, bias, self.window, x.dtype, "cpu", True)
+
+
+@dataclass(frozen=True)
+class PooledConvolution:
+    """It takes a few images at a time, so that the maps between the two are never all in memory."""
+
+    convolution: EventConvolution
+    axes: Sequence[Axis]
+    __name__ = "pooled_convolution"
+
+    def __call__(self, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+        per_image = len(weight) * math.prod(each.inputs for each in self.axes)
+        parts = x.split(max(1, max(_POOLED_AT_ONCE, 16 * weight.numel()) // per_image))
+        pooled = [
+            pooling.max_pool(self.convolution(each, weight, bias), self.axes) for each in parts
+        ]
+        return torch.cat(pooled) if len(pooled) > 1 else pooled[0]

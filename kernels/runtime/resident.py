@@ -136,8 +136,10 @@ class ResidentPlan(Plan):
         for t in range(self._steps):
             now = [each[t] for each in sequences]  # An absorbed one is its anchor, which is 0.
             inputs |= {"x": now, "state": states}
-            rests.append(evaluate.values(step, list(sums.values()), inputs))
             known = {each.number: own[t] for each, own in kept.items() if each.role == "kept"}
+            others = [{k: v for k, v in known.items() if k != n} for n in sums.values()]
+            pairs = zip(sums.values(), others, strict=True)
+            rests.append([evaluate.values(step, [n], inputs, own)[0] for n, own in pairs])
             states = evaluate.values(step, step.updates, inputs, known)
         totals = [kept[Buffer("kept", n, step.nodes[n].width)] for n in sums.values()]
         found = zip(self.absorbed, totals, zip(*rests, strict=True), strict=True)

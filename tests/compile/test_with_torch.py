@@ -221,3 +221,23 @@ def test_explain_names_modules_and_lines_and_changes_nothing():
     assert told.index("Fused") < told.index("Fire") < told.index("back: linear")
     assert model.v == 0.0
     torch.testing.assert_close((model.state_dict(), torch.get_rng_state()), before)
+
+
+@pytest.mark.filterwarnings("ignore:spiking")
+def test_second_derivatives_through_layers_that_feed_each_other():
+    def body(self, x):
+        v = w = z = torch.zeros_like(x[0])
+        for current, other in zip(x, 2 * x.flip(0), strict=True):
+            y, v = lif(current + self.back(z), v)
+            z, w = lif(other + self.feed(y), w)
+        return v + w
+
+    model, (x,) = looped.build(body)
+    fast, x = spiking.compile(model.double()), x.double()
+
+    def second(call):
+        (grad,) = torch.autograd.grad(call(x).square().sum(), x, create_graph=True)
+        return torch.autograd.grad(grad.square().sum(), model.feed.weight)
+
+    torch.testing.assert_close(second(fast), second(model))
+    assert replays(fast)

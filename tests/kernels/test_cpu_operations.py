@@ -11,6 +11,7 @@ from spiking.kernels.connections import pooling
 from spiking.kernels.connections.calls import Axis
 from spiking.kernels.connections.window import Window
 from spiking.kernels.norm import batch_norm
+from spiking.kernels.passes import cpu_operations
 from spiking.kernels.passes.cpu_operations import EventConvolution, event_product
 from spiking.kernels.special import draws
 
@@ -94,6 +95,18 @@ def test_max_pooling_with_ties(channels, taps, stride, padding, ceil, dtype, ins
     x = events((2, channels, 7, 10), (0.5, 2), dtype)
     axes = list(map(Axis, x.shape[2:], theirs(x).shape[2:], taps, stride, padding))
     assert_agree(lambda x: pooling.max_pool(x, axes), theirs, [x], instructions)
+
+
+def test_a_convolution_that_is_pooled_in_parts(monkeypatch):
+    monkeypatch.setattr(cpu_operations, "_POOLED_AT_ONCE", 1)
+    convolution, axes = EventConvolution(Window((1, 1), (0, 0), (1, 1))), [Axis(8, 4, 2, 2)] * 2
+    tensors = (
+        events((11, 2, 10, 10), (0.2, 1), torch.float64),
+        *(torch.randn(s).double() for s in ((4, 2, 3, 3), 4)),
+    )
+    ours = cpu_operations.PooledConvolution(convolution, axes)
+    theirs = lambda *own: functional.max_pool2d(functional.conv2d(*own), 2)  # noqa: E731
+    assert_agree(ours, theirs, tensors, cpu.instruction_set)
 
 
 @settings(max_examples=30)
