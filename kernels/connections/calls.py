@@ -145,6 +145,18 @@ class MaxPool(NamedTuple):
     winner_pitch: int
 
 
+class SparseProduct(NamedTuple):
+    """`left @ right`, which skips the columns of `left` that are zero."""
+
+    rows: int
+    inner: int
+    columns: int
+    left: Tensor
+    right: Tensor
+    product: Tensor
+    done: Tensor
+
+
 class WinogradGradient(NamedTuple):
     """The input gradient of a 3x3 convolution, by Winograd's F(3x3, 3x3)."""
 

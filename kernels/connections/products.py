@@ -10,14 +10,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from spiking.kernels.backends import cpu
 from spiking.kernels.backends.sums import sum_to_shape
 from spiking.kernels.connections import dense, events, rows, scatter, spike_bits, winograd
-from spiking.kernels.connections.calls import Connections
+from spiking.kernels.connections.calls import Connections, SparseProduct
 from spiking.kernels.connections.window import Window
 
 # With so few spikes for each output, summing them again takes about as long as reading the output
 # back, so a neuron that follows need not keep it.
 _SPIKES_WORTH_SUMMING_AGAIN = 4
+_FEWEST_SPARSE_ROWS, _FEWEST_SPARSE_WEIGHTS = 48, 2**18  # Below these, listing zeros does not pay.
 _BUSY, _NARROW, _MANY_ROWS = 0.12, 32, 512
 # From so many input channels on, spikes are better gathered by `events` than scattered.
 _GATHERED, _GATHERED_FOR_GRADIENTS = 64, 16
@@ -56,7 +58,8 @@ class Input(NamedTuple):
         if self.ones is None or not _is_one_product(weight, window) or weight.element_size() < 4:
             return False
         busy = self.ones > _BUSY * math.prod(self.shape) or len(weight) <= narrow
-        return busy and math.prod(self.shape) >= _MANY_ROWS * self.shape[1]
+        count = math.prod(self.shape) // self.shape[1]
+        return busy and count >= _MANY_ROWS and rows.repay_packing(count, weight)
 
     def scattered(
         self, weight: Tensor, window: Window, backend: str, gathers_from: int
@@ -65,13 +68,11 @@ class Input(NamedTuple):
         if backend != "cpu" or not scatter.suits(weight, window):
             return None
         if self.ones is None:
-            values = self.data.movedim(1, -1)
-            if (
-                values.dtype != weight.dtype
-                or scatter.rate_of(values := values.contiguous()) > scatter.HIGHEST_RATE
-            ):
+            if self.data.dtype != weight.dtype or scatter.rate_of(self.data) > scatter.HIGHEST_RATE:
                 return None
-            return events.geometry(self.shape, weight, window), values
+            return events.geometry(self.shape, weight, window), self.data.movedim(
+                1, -1
+            ).contiguous()
         gathered = self.shape[1] >= gathers_from and self.events(weight, window, backend)
         if gathered or self.ones > scatter.HIGHEST_RATE * math.prod(self.shape):
             return None
@@ -102,7 +103,7 @@ def forward(
     values = x.values(dtype) if values is None else values.to(dtype)
     if backend == "cpu" and _is_one_product(weight, window) and dtype == weight.dtype:
         pixels = values.movedim(1, -1)
-        if rows.pay(flat := rows.as_rows(pixels)):
+        if rows.pay(flat := rows.as_rows(pixels), weight):
             y = rows.product(flat, weight.flatten(1).T, None if bias is None else bias.to(dtype))
             return y.view(*pixels.shape[:-1], -1).movedim(-1, 1)
     return dense.forward(values, weight.to(dtype), None if bias is None else bias.to(dtype), window)
@@ -115,12 +116,29 @@ def input_gradient(
     if backend == "cpu" and _is_one_product(weight, window):
         pixels = grad_y.movedim(1, -1)
         flat, matrix = rows.as_rows(pixels), weight.flatten(1)
-        grad_x = rows.product(flat, matrix, None) if rows.pay(flat) else flat @ matrix
+        grad_x = (
+            rows.product(flat, matrix, None)
+            if rows.pay(flat, weight)
+            else _large_product(flat, matrix)
+        )
         return grad_x.view(*pixels.shape[:-1], -1).movedim(-1, 1)
     for method in (_scattered_input_gradient, winograd.input_gradient) if backend == "cpu" else ():
         if (faster := method(grad_y, weight, window)) is not None:
             return faster
     return dense.input_gradient(grad_y, new_input(), weight, window)
+
+
+def _large_product(left: Tensor, right: Tensor) -> Tensor:
+    """It leaves the matrix where it is, and skips the columns that dropout has made 0."""
+    product, done = (
+        cpu.new_output(left, len(left), right.shape[1]),
+        left.new_zeros((), dtype=torch.int64),
+    )
+    large = len(left) >= _FEWEST_SPARSE_ROWS and right.numel() >= _FEWEST_SPARSE_WEIGHTS
+    if large and left.dtype == torch.float32:
+        factors = left.contiguous(), right.contiguous()
+        cpu.launch(SparseProduct(len(left), *right.shape, *factors, product, done), left)  # type: ignore[call-arg]
+    return product if done else torch.mm(left, right, out=product)
 
 
 def _is_one_product(weight: Tensor, window: Window) -> bool:
@@ -156,7 +174,7 @@ def weight_gradient(
         return grad
     values = x.values(grad_y.dtype)
     single = backend == "cpu" and _is_one_product(weight, window)
-    if single and rows.pay(flat := rows.as_rows(values.movedim(1, -1))):
+    if single and rows.pay(flat := rows.as_rows(values.movedim(1, -1)), weight):
         outputs, inputs = weight.shape[:2]
         # The kernel skips the zeros of its first factor.
         if scatter.rate_of(flat) > scatter.HIGHEST_RATE:

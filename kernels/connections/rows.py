@@ -9,7 +9,7 @@ from spiking.kernels.backends import cpu
 from spiking.kernels.connections import scatter
 from spiking.kernels.connections.calls import MatrixGradient, RowProduct
 
-_FEWEST_ROWS = 48  # With fewer, copying the matrix into panels does not pay.
+_FEWEST_ROWS, _WEIGHTS_PER_ROW = 48, 2**14
 _HIGHEST_RATE = 0.35
 
 
@@ -19,9 +19,14 @@ def as_rows(x: Tensor) -> Tensor:
     return rows if rows.stride(1) == 1 else rows.contiguous()
 
 
-def pay(rows: Tensor) -> bool:
+def repay_packing(count: int, matrix: Tensor) -> bool:
+    """Whether so many rows are worth copying the matrix into panels, which one thread does."""
+    return count >= max(_FEWEST_ROWS, matrix.numel() // _WEIGHTS_PER_ROW)
+
+
+def pay(rows: Tensor, matrix: Tensor) -> bool:
     """Whether the CPU kernels beat torch on these. Only with wide vectors do they if none is 0."""
-    if len(rows) < _FEWEST_ROWS or rows.dtype not in (torch.float32, torch.float64):
+    if not repay_packing(len(rows), matrix) or rows.dtype not in (torch.float32, torch.float64):
         return False
     return cpu.instruction_set != "baseline" or scatter.rate_of(rows) <= _HIGHEST_RATE
 

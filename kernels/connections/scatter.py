@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from spiking.kernels.backends import cpu
+from spiking.kernels.backends.layout import memory_order
 from spiking.kernels.connections.calls import Connections, ScatterForward, ScatterWeightGradient
 from spiking.kernels.connections.window import Window
 
@@ -27,7 +28,7 @@ def suits(weight: Tensor, window: Window) -> bool:
 
 def rate_of(values: Tensor) -> float:
     """The share that is not 0, from a sample. An odd stride meets every channel."""
-    flat = values.reshape(-1)
+    flat = values.permute(memory_order(values, 0)).reshape(-1)
     sample = flat[:: 30 * (len(flat) // (30 * _SAMPLED)) + 1]
     return int(sample.count_nonzero()) / len(sample)
 

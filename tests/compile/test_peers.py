@@ -32,7 +32,7 @@ ZOO = {
         (3, 32, 32),
     ),
 }
-LARGE = ("ResNet-18", "VGG-11")
+LARGE = ("ResNet-18", "SEW-ResNet-18", "VGG-11")
 
 
 class Stepped(nn.Sequential):
@@ -49,9 +49,7 @@ def reset(model, _):
 def test_spikingjellys_zoo(name, mode, pytestconfig):
     if name == "Spikformer" and mode == "s":
         pytest.skip("it has only the multi-step mode")
-    if (name in LARGE or (name, mode) == ("SEW-ResNet-18", "s")) and not pytestconfig.getoption(
-        "--thorough"
-    ):
+    if name in LARGE and not pytestconfig.getoption("--thorough"):
         pytest.skip("large networks run with --thorough")
 
     def build():

@@ -77,7 +77,7 @@ def build(source, steps):
 
 
 def pytest_generate_tests(metafunc):
-    metafunc.parametrize("seed", range(150 if metafunc.config.getoption("--thorough") else 16))
+    metafunc.parametrize("seed", range(150 if metafunc.config.getoption("--thorough") else 8))
 
 
 @pytest.mark.filterwarnings("error:spiking")

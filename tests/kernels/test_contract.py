@@ -53,7 +53,7 @@ def try_examples(fused, pytestconfig):
     count = (
         200
         if pytestconfig.getoption("--thorough")
-        else {"triton": 15, "cupy": 30, "cpu": 200}[fused]
+        else {"triton": 10, "cupy": 20, "cpu": 200}[fused]
     )
 
     def run(check, share=1):

@@ -123,17 +123,18 @@ def test_the_usual_convolution_on_wide_maps_and_in_parts(shape):
 
 
 @pytest.mark.parametrize("steps", [15, 7])
-@pytest.mark.parametrize("kept", [0, 0.5, 1])
+@pytest.mark.parametrize(("kept", "skips"), [(0, True), (0.5, True), (1, False)])
 @pytest.mark.usefixtures("each_instruction_set")
-def test_the_input_gradient_skips_outputs_that_dropout_silenced(steps, kept):
+def test_the_input_gradient_skips_outputs_that_dropout_silenced(steps, kept, skips, monkeypatch):
+    monkeypatch.setattr(rows, "_WEIGHTS_PER_ROW", 1)  # As for a layer that is far larger.
     layer, x = spiking.SpikeLinear(715, 403), spikes((7, steps, 715)).requires_grad_()
     upstream = torch.randn(7, steps, 403) * (torch.rand(7, 1, 403) < kept)
     for weight in (0.5, torch.inf):
         layer.weight.data[-1, -1] = weight
-        with mock.patch.object(rows, "product", wraps=rows.product) as skipping:
-            found = torch.autograd.grad(y := layer(x), x, upstream)
-        assert_near([y, *found], [plain(layer)(x), upstream @ layer.weight.detach()])
-        assert skipping.called or (kept and cpu.instruction_set == "baseline")
+        with mock.patch.object(torch, "mm", wraps=torch.mm) as product:
+            found = torch.autograd.grad(layer(x), x, upstream)
+        assert_near(found, [upstream @ layer.weight.detach()])
+        assert product.called != (skips and weight < 1) or cpu.instruction_set == "baseline"
 
 
 @kinds

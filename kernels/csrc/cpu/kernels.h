@@ -10,6 +10,7 @@
 #include "connections/linear.h"
 #include "connections/pooling.h"
 #include "connections/scatter.h"
+#include "connections/sparse_product.h"
 #include "connections/winograd.h"
 #include "loops/resident.h"
 #include "loops/row_sums.h"
@@ -103,6 +104,7 @@ constexpr Kernel kTable[] = {
     in_full_precision<ChannelPasses, ChannelSums>("channel_sums"),
     in_full_precision<ChannelPasses, ChannelAffine>("channel_affine"),
     in_full_precision<Twister, UniformDraws>("uniform_draws"),
+    in_full_precision<SparseProducts, SparseProduct>("sparse_product"),
     in_full_precision<Winograd, WinogradGradient>("winograd_gradient"),
     in_full_precision<Attention, ScalarAttention>("scalar_attention"),
     in_one_dtype<ChecksumRunner, Checksum>("checksum"),

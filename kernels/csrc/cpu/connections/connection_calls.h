@@ -113,6 +113,14 @@ struct MaxPool {
   Index winner_pitch;  // The channels, rounded up to whole vectors.
 };
 
+// [rows, inner] times [inner, columns], all contiguous.
+struct SparseProduct {
+  Index rows, inner, columns;
+  const void *left, *right;
+  void* product;
+  Index* done;  // It is not if `left` has too few zeros, or `right` is not finite.
+};
+
 // The input gradient of a 3x3 convolution with a stride and a padding of 1.
 struct WinogradGradient {
   Index images, rows, columns, in_channels, out_channels;
