@@ -68,11 +68,11 @@ def test_programs(tmp_path, target, figures, keep_timings):
     figures["programs"], figures["first-results"] = speed, first
 
 
-def raced(make, threads, calls=17):
+def raced(make, threads, calls=9, rounds=5):
     torch.set_num_threads(threads)
     contestants = ours_and_eager(make)[0]
     settle(contestants[OURS], calls - 3)
-    return race(contestants, rounds=3)
+    return race(contestants, rounds=rounds)
 
 
 def test_on_two_threads_and_at_ten_times_the_length(figures):
@@ -89,7 +89,7 @@ def test_on_two_threads_and_at_ten_times_the_length(figures):
     for name in programs.NAMES:
         two = raced(partial(programs.make, name), 2)
         steps = 10 * programs.usual_steps(name)
-        long = raced(partial(programs.make, name, steps=steps), 2, 9)
+        long = raced(partial(programs.make, name, steps=steps), 2, 5, 1)
         ours = long[OURS]
         cells = f"{ours['ms']:,.0f}", f"{ratio(long, EAGER):.1f}x", f"{ours['peak'] / 1e6:,.0f}"
         rows.append(

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 RELEASE = "279ba61"
-ROUNDS = 21
+STARTS, ROUNDS = 4, 5  # Where a process's memory happens to lie moves its times by up to a tenth.
 AS_FAST = 0.95  # Two runs of the same code differ by about so much.
 # Whether glibc hands a lone layer's outputs back to the system differs between two starts of the
 # same code, and can double its time.
@@ -75,8 +75,10 @@ def test_against_the_last_release(release, tmp_path, target, figures):
     for case, workload in CASES.items():
         shared = {} if case.startswith("EESCN") else KEEPING_MEMORY
         released = shared | {"PYTHONPATH": os.fspath(release)}
-        with timer(tmp_path, shared) as today, timer(tmp_path, released) as last:
-            pairs = [(today(workload), last(workload)) for _ in range(ROUNDS)]
+        pairs = []
+        for _ in range(STARTS):
+            with timer(tmp_path, shared) as today, timer(tmp_path, released) as last:
+                pairs += [(today(workload), last(workload)) for _ in range(ROUNDS)]
         low, ratio, high = statistics.quantiles([old / new for new, old in pairs])
         times = [f"{statistics.median(each):.3g}" for each in zip(*pairs, strict=True)]
         rows.append([case, *times, f"{ratio:.2f}x", f"{low:.2f} to {high:.2f}"])

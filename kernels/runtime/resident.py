@@ -19,6 +19,7 @@ from spiking.kernels.runtime.plan import Plan, Scan, Tensors
 
 _FACTORS = ("source", "grad_product")  # The roles of the buffers that give a weight's gradient.
 _FACTORS_IN_A_CHUNK, _ROWS_IN_A_CHUNK = 2**18, 512
+_NARROWEST_IN_CHUNKS = 128  # A narrower layer would spend much of its time between launches.
 
 
 class ResidentPlan(Plan):
@@ -56,11 +57,10 @@ class ResidentPlan(Plan):
 
     def _chunk_length(self) -> int:
         """On the CPU, the backward pass takes so many steps at once, so its factors stay small."""
-        if self.scan.backend != "cpu" or not self._factors:
+        width = sum(each.width for each in self._factors)
+        if self.scan.backend != "cpu" or width < _NARROWEST_IN_CHUNKS:
             return self._steps
-        rows = max(
-            _ROWS_IN_A_CHUNK, _FACTORS_IN_A_CHUNK // sum(each.width for each in self._factors)
-        )
+        rows = max(_ROWS_IN_A_CHUNK, _FACTORS_IN_A_CHUNK // width)
         return min(self._steps, INTERVAL * max(1, rows // (INTERVAL * self._samples)))
 
     def replays(self, wanted: abc.Sequence[bool]) -> bool:

@@ -187,8 +187,8 @@ def test_a_signal_stops_a_long_kernel():
 
 @pytest.mark.parametrize("batch_first", [False, True])
 def test_gradients_across_chunks_of_time(batch_first, monkeypatch):
-    monkeypatch.setattr(resident, "_FACTORS_IN_A_CHUNK", 1)
-    monkeypatch.setattr(resident, "_ROWS_IN_A_CHUNK", 1)
+    for limit in ("_FACTORS_IN_A_CHUNK", "_ROWS_IN_A_CHUNK", "_NARROWEST_IN_CHUNKS"):
+        monkeypatch.setattr(resident, limit, 1)
     x, outcomes = 2 * torch.randn(53, 53, 6, dtype=torch.float64), []
     for backend in ("cpu", "reference"):
         torch.manual_seed(0)

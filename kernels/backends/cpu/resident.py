@@ -11,6 +11,7 @@ from spiking.kernels.ir.stages import Map
 from spiking.kernels.ir.step import MIXERS, PRODUCTS
 
 _KINDS = ("map", *MIXERS)  # As StageKind.
+_CARRIED = ("state", "grad_state", "total")
 
 
 class ResidentPass(NamedTuple):
@@ -60,5 +61,8 @@ def _stage_tables(program: Program, backward: int, maps: int) -> tuple[tuple[int
         stages.extend((kind, len(operands), len(stage.buffers), function, matrix))
         stages.extend((*geometry, *[0] * (6 - len(geometry))))
         operands.extend(map(buffers.index, stage.buffers))
-    shapes = array("q", [number for each in buffers for number in (each.rows, each.width)])
+    shapes = array(
+        "q",
+        [number for each in buffers for number in (each.rows, each.width, each.role in _CARRIED)],
+    )
     return tuple(map(len, own)), (stages, operands, shapes)

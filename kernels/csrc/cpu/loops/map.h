@@ -19,18 +19,28 @@ void run_map(const SampleRows* buffers, Index samples, Index width, const double
     SPIKING_UNROLL for (int n = 0; n < kBuffers; ++n) {
       rows[n] = static_cast<Real*>(buffers[n].data) + sample * buffers[n].stride;
     }
-    const auto run = [&](Index at, auto lanes) SPIKING_LAMBDA {
-      V x[Map::kReads + 1], y[Map::kWrites];
+    const auto compute = [&](Index at, auto lanes, V* y) SPIKING_LAMBDA {
+      V x[Map::kReads + 1];
       SPIKING_UNROLL for (int n = 0; n < Map::kReads; ++n) x[n] = load(rows[n] + at, lanes);
       Map::apply(x, number, y);
       SPIKING_UNROLL for (int n = 0; n < Map::kWrites; ++n) {
-        Real* to = rows[Map::kReads + n] + at;
-        store(to, Map::adds(n) ? load(to, lanes) + y[n] : y[n], lanes);
+        if (Map::adds(n)) y[n] = load(rows[Map::kReads + n] + at, lanes) + y[n];
       }
     };
-    Index at = 0;
-    for (; at + kLanes <= width; at += kLanes) run(at, AllLanes{});
-    if (at < width) run(at, FirstLanes{width - at});
+    const auto write = [&](Index at, auto lanes, const V* y) SPIKING_LAMBDA {
+      SPIKING_UNROLL for (int n = 0; n < Map::kWrites; ++n)
+          store(rows[Map::kReads + n] + at, y[n], lanes);
+    };
+    V y[Map::kWrites], last[Map::kWrites];
+    if (width < kLanes) {
+      compute(0, FirstLanes{width}, y), write(0, FirstLanes{width}, y);
+      continue;
+    }
+    // Part of a vector is slow to store. So the last one overlaps, and is read before any write.
+    compute(width - kLanes, AllLanes{}, last);
+    for (Index at = 0; at + kLanes < width; at += kLanes)
+      compute(at, AllLanes{}, y), write(at, AllLanes{}, y);
+    write(width - kLanes, AllLanes{}, last);
   }
 }
 

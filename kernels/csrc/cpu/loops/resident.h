@@ -14,6 +14,7 @@ template <class Real>
 class ResidentRunner {
   using Matrix = PackedMatrix<Real>;
   static constexpr Index kInterval = 16, kLine = kCacheLine / sizeof(Real);
+  static constexpr Index kApart = 1024;  // Elements, and so at least a page.
   enum Rows : Index { kFixed, kSequence, kRing, kCheckpoint };
   // Matrices up to this size stay in the second cache, beside the buffers of a small block. Larger
   // ones come from further away, so more samples should share each load.
@@ -45,7 +46,7 @@ class ResidentRunner {
     block_ = bytes > kCachedBytes ? Matrix::kMostRows : kSmallBlock;
     for (Index n = 0; n < call.buffer_count; ++n) {
       work_ = larger(work_, call.shapes[n].width);
-      if (!call.buffers[n].data) temporary_ += padded(n) * rows_held(n);
+      if (is_private(n)) temporary_ += padded(n) * rows_held(n);
     }
   }
 
@@ -53,11 +54,28 @@ class ResidentRunner {
   Index padded(Index n) const { return divide_up(call_.shapes[n].width, kLine) * kLine + kLine; }
   Index rows_held(Index n) const { return call_.shapes[n].rows == kRing ? kInterval : 1; }
 
+  // Threads that write near each other at every step take each other's cache lines away.
+  bool is_private(Index n) const { return !call_.buffers[n].data || call_.shapes[n].is_carried; }
+
+  template <bool Back>
+  void carry(const Block& block, Index first_sample) const {
+    for (Index n = 0; n < call_.buffer_count; ++n) {
+      const Sequence &given = call_.buffers[n], &own = block.buffers[n];
+      for (Index sample = 0; given.data && is_private(n) && sample < block.samples; ++sample) {
+        Real* theirs =
+            static_cast<Real*>(given.data) + (first_sample + sample) * given.group_stride;
+        Real* ours = static_cast<Real*>(own.data) + sample * own.group_stride;
+        std::memcpy(Back ? theirs : ours, Back ? ours : theirs,
+                    call_.shapes[n].width * sizeof(Real));
+      }
+    }
+  }
+
   void place(const Block& block, Index first_sample, Real* memory) const {
     std::memset(memory, 0, temporary_ * block.samples * sizeof(Real));
     for (Index n = 0; n < call_.buffer_count; ++n) {
       Sequence& own = block.buffers[n] = call_.buffers[n];
-      if (own.data) {
+      if (!is_private(n)) {
         own.data = static_cast<Real*>(own.data) + first_sample * own.group_stride;
       } else {
         own = {memory, padded(n), rows_held(n) > 1 ? padded(n) * block.samples : 0};
@@ -157,16 +175,19 @@ class ResidentRunner {
     threads = smaller(call.samples, threads_for(call.samples * call.steps * runner.work_, threads));
     const Index blocks =
         smaller(call.samples, divide_up(call.samples, runner.block_ * threads) * threads);
-    const Scratch<Real> memory(runner.temporary_ * divide_up(call.samples, blocks), threads);
+    const Scratch<Real> memory(runner.temporary_ * divide_up(call.samples, blocks) + kApart,
+                               threads);
     // A map may read a buffer and also write it. The padding keeps the threads' lines apart.
-    const Scratch<Sequence> buffers(call.buffer_count + 8, threads);
-    const Scratch<SampleRows> rows(2 * call.buffer_count + 8, threads);
-    const Scratch<std::int32_t> lists(runner.list_room_, threads);
+    const Scratch<Sequence> buffers(call.buffer_count + kApart, threads);
+    const Scratch<SampleRows> rows(2 * call.buffer_count + kApart, threads);
+    const Scratch<std::int32_t> lists(runner.list_room_ + kApart, threads);
     all_tasks(blocks, threads, [&](Index index, int thread) {
       const Index first = call.samples * index / blocks, stop = call.samples * (index + 1) / blocks;
       const Block block{buffers.of(thread), rows.of(thread), lists.of(thread), stop - first};
       runner.place(block, first, memory.of(thread));
+      runner.template carry<false>(block, first);
       runner.run_block(block, thread);
+      runner.template carry<true>(block, first);
       return true;
     });
   }

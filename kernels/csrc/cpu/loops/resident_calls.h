@@ -38,6 +38,7 @@ struct ResidentStage {
 struct BufferShape {
   Index rows;  // One of the four kinds in ir/stages.py.
   Index width;
+  Index is_carried;  // Whether each step reads and writes it, as it does a state.
 };
 
 // Runs Python's signal handlers, and says whether one has raised. Only for the launching thread.
