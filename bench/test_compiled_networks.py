@@ -15,7 +15,7 @@ from peers import zoo
 from spikingjelly.activation_based import functional, neuron, surrogate
 from whole_networks import EAGER, INDUCTOR, ours_and_eager, settle
 
-PATIENCE = int(os.environ.get("SPIKING_PATIENCE", "90"))  # Seconds for torch.compile's first calls.
+PATIENCE = int(os.environ.get("SPIKING_PATIENCE", "60"))  # Seconds for torch.compile's first calls.
 
 
 def in_a_new_process(name, folder, *arguments):

@@ -2,7 +2,8 @@
 
 import gc
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from types import CodeType, FrameType
@@ -33,6 +34,18 @@ _HOOKS = {f"_global_{way}{when}_hooks" for way in ("forward", "backward") for wh
 _READS_HOOKS = bytecode.Line(globals=_HOOKS, uses={(name, bytecode.ESCAPES) for name in _HOOKS})
 _RESEEDING = {"manual_seed", "manual_seed_all", "set_rng_state", "set_state", "fork_rng"}
 _NAMED_ACCESS = ("__getattr__", "__getattribute__", "__setattr__", "__delattr__")
+
+
+@contextmanager
+def without_collections() -> Iterator[None]:
+    """Inside, Python's garbage collector does not run."""
+    collects = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collects:
+            gc.enable()
 
 
 @dataclass(eq=False)
@@ -107,17 +120,15 @@ class Observer:
 
     def follow(self, function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
         """Calls the function. A debugger or a coverage tool does not see inside it."""
-        before, collects = sys.gettrace(), gc.isenabled()
-        gc.disable()  # Its callbacks and finalisers would pass for the function's own code.
-        sys.settrace(self._on_call)
-        try:
-            return function(*args, **kwargs)
-        finally:
-            sys.settrace(before)
-            if collects:
-                gc.enable()
-            self._stack.clear()
-            self._generators.clear()
+        before = sys.gettrace()
+        with without_collections():  # Callbacks and finalisers would pass for the function's code.
+            sys.settrace(self._on_call)
+            try:
+                return function(*args, **kwargs)
+            finally:
+                sys.settrace(before)
+                self._stack.clear()
+                self._generators.clear()
 
     def follow_within(self, function: Callable[..., Any], *args: Any) -> Any:
         """Follows this call too, from within one of the listener's methods."""

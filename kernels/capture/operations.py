@@ -1,5 +1,6 @@
 """Sees each of torch's operations at the dispatcher, and puts it on the tape without its writes."""
 
+import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -26,6 +27,16 @@ class Operations(Fingerprint):
 
     def run(self, func: Any, args: Any, kwargs: Any) -> Any:
         """Runs one of torch's operations, and records it."""
+        if sys.version_info >= (3, 12):  # There, each switch instruments all code anew.
+            return self._run(func, args, kwargs)
+        tracer = sys.gettrace()
+        sys.settrace(None)  # The observer ignores this code, but would halve its speed.
+        try:
+            return self._run(func, args, kwargs)
+        finally:
+            sys.settrace(tracer)
+
+    def _run(self, func: Any, args: Any, kwargs: Any) -> Any:
         if not self.tape.dry and not self.tape.functions.in_backward:
             self.note(func, args)
         if self.tape.refusal or self.tape.lifting or func.namespace in ("prim", "profiler"):

@@ -13,6 +13,7 @@ import torch
 
 STEPS = -1  # In a shape, the length of a time axis that is known only when the network runs.
 Shape = tuple[int, ...]
+_names: dict[int, str] = {}
 
 
 class Origin(NamedTuple):
@@ -102,8 +103,12 @@ class Call:
 
 def name_of(op: Any) -> str:
     """Without the overload: `add` for `aten.add.Tensor`."""
-    named = getattr(op, "overloadpacket", op)
-    return str(getattr(named, "__name__", type(op).__name__))
+    if (name := _names.get(id(op))) is None:
+        named = getattr(op, "overloadpacket", op)
+        name = str(getattr(named, "__name__", type(op).__name__))
+        if named is not op:  # torch's own operations live for ever.
+            _names[id(op)] = name
+    return name
 
 
 def values_in(args: Iterable[Any]) -> Iterator[Value]:

@@ -123,7 +123,7 @@ def _fast_draw(call: Call) -> tuple[Any, Sequence[Any]] | None:
 
 def _mean(x: Tensor, axes: Sequence[int], keepdim: bool = False) -> Tensor:
     """Its gradient is one small tensor repeated, where torch's own would fill a large one."""
-    total = x.sum(axes, keepdim)
+    total = x.sum(list(axes), keepdim)
     return total / (x.numel() // total.numel())
 
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from spiking.kernels import backends
 from spiking.kernels.capture.guard import Found, Guard
+from spiking.kernels.capture.observer import without_collections
 from spiking.kernels.ir.network import Network, Refusal
 from spiking.kernels.replay.budget import Budget
 from spiking.kernels.replay.compilation import compiled
@@ -60,7 +61,8 @@ class Runner:
                 return self._run(entry, found, args, kwargs)
         if not _has_lazy_parameters(self.root):
             if self._budget.allows(mode, bool(known)):
-                return self._record(situation, mode, args, kwargs)
+                with without_collections():  # They would keep walking through the whole tape.
+                    return self._record(situation, mode, args, kwargs)
             if known and known[0].guard and not known[0].refusal and self.has_loops:
                 name = known[0].guard.changed_name()
                 _warn(

@@ -46,23 +46,27 @@ class _Verification:
         if not self.recording.random_after.are_current() and self.recording.network.draws:
             raise Refusal("draws other random numbers once it is compiled")
         errors = self._errors(found, expected)
-        allowed = [_ROUNDING[self.coarsest]] * len(errors)
-        short, unnudged = self.coarsest.itemsize < 4, None
-        for nudge in _NUDGES_OF_SHORT_TYPES if short else _NUDGES:
+        allowed = [rounding := _ROUNDING[self.coarsest]] * len(errors)
+        short = self.coarsest.itemsize < 4
+        # A plan that does not even repeat itself gets no leeway.
+        steady = max(errors, default=0.0) > rounding >= self._spread(compiled, self.firsts, found)
+        for nudge in (_NUDGES_OF_SHORT_TYPES if short else _NUDGES) if steady else ():
             if all(map(float.__le__, errors, allowed)):
                 return
-            # Not against the call itself, or a fault of the tape would pass for rounding.
-            unnudged = unnudged or self._outcome(self.recording.network, self.firsts)
             self.generator.manual_seed(abs(nudge))
             nudged = [self._nudged(each, nudge) for each in self.firsts]
-            spread = self._errors(self._outcome(self.recording.network, nudged), unnudged)
-            # One spike more or less reaches some tensors by luck, so they share their leeway.
-            usual = max((each for each in spread if each < float("inf")), default=0.0)
+            # Against its own result, or a fault of the tape would pass for rounding.
+            usual = self._spread(compiled, nudged, found)
             allowed = [max(each, _LEEWAY * usual) for each in allowed]
         if not all(map(float.__le__, errors, allowed)):
             what = "outputs" if max(errors[: len(self.tensors)]) > allowed[0] else "gradients"
             cure = "That is a fault of spiking.compile: please report it."
             raise Refusal(f"gives other {what} once it is compiled", cure=cure)
+
+    def _spread(self, network: Any, nudged: Sequence[Tensor], before: Outcome) -> float:
+        """One spike more or less reaches some tensors only by luck, so they share their leeway."""
+        errors = self._errors(self._outcome(network, nudged), before)
+        return max((each for each in errors if each < float("inf")), default=0.0)
 
     def _expected(self) -> Outcome:
         recording = self.recording
@@ -96,11 +100,10 @@ class _Verification:
         seeded = [(each, seed) for each, seed in pairs if seed is not None and each.requires_grad]
         if not seeded or not leaves:
             return [None] * len(leaves)
-        outputs, seeds = zip(*seeded, strict=True)
-        grads = without_autocast(
-            torch.autograd.grad, [outputs, leaves, seeds, keeps_graph], allow_unused=True
-        )
-        return list(grads)
+        # Given the seeds themselves, autograd would spend half a second importing SymPy.
+        total = [(each * seed).real.sum() for each, seed in seeded]
+        given = [total, leaves, None, keeps_graph]
+        return list(without_autocast(torch.autograd.grad, given, allow_unused=True))
 
     def _random(self, like: Tensor) -> Tensor:
         return torch.rand(like.shape, generator=self.generator, device="cpu").to(like)
