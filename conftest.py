@@ -32,7 +32,7 @@ def pytest_addoption(parser):
     parser.addoption("--benchmark", action="store_true", help="run the benchmarks, not the tests")
     parser.addoption("--strict-targets", action="store_true", help="fail on a missed speed target")
     parser.addoption(
-        "--thorough", action="store_true", help="emulate and compile many more GPU cases"
+        "--thorough", action="store_true", help="run many more GPU cases and simulations"
     )
 
 

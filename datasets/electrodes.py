@@ -95,7 +95,7 @@ def _without_shared_reference(names: list[str]) -> list[str]:
 def _counting_letters(names: set[str]) -> set[str]:
     """Those that only number the channels: the C3 among C1 to C8 is not the 10-20 system's."""
     letters = set("ABCDEFGH") if {"A3", "A4"} <= names else set()
-    for letter in "CFOP":
+    for letter in "CFIOP":
         first_other = next(n for n in itertools.count(1) if f"{letter}{n}" not in _standard_names())
         if names >= {f"{letter}{n + 1}" for n in range(first_other)}:
             letters.add(letter)

@@ -92,6 +92,7 @@ class Trial:
     index: int  # From 0, among this subject's trials in this session.
     label: str
     stimulus: str | None = None  # The clip or picture that it showed.
+    group: str | None = None  # A person's trials of one group stay on one side of a split.
     channels: tuple[str, ...]
     sfreq: float
     signal: Signal = field(repr=False)  # Channels x samples, in microvolts; or see `features`.

@@ -87,6 +87,7 @@ class CNNRNN(nn.Module):
 
 @dataclass(frozen=True)
 class CNNRNNRecipe(EESCNRecipe):
+    summary = "EESCN's layers, with a recurrent network in place of each spiking layer"
     spikes = False
     presets: ClassVar[Mapping[str, Preset]] = {
         **EESCNRecipe.presets,

@@ -137,6 +137,11 @@ class CQRecipe(GradientRecipe):
     steps: int = 800
     pretrain: str = ""
 
+    summary = "a clamped and quantised CNN, tested as the spiking network that it converts to"
+    citation = (
+        'Yan et al., "EEG classification with spiking neural network: Smaller, better, more '
+        'energy efficient"'
+    )
     presets: ClassVar[Mapping[str, Preset]] = _PRESETS
 
     def __post_init__(self) -> None:

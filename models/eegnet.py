@@ -77,6 +77,11 @@ class EEGNetRecipe(GradientRecipe, AlignedRecipe):
     dropout: float = 0.25
     remix: float = at_least(0, 0.55)
 
+    summary = "EEGNet, a compact convolutional network"
+    citation = (
+        'Lawhern et al., "EEGNet: a compact convolutional neural network for EEG-based '
+        'brain-computer interfaces"'
+    )
     spikes = False
     reads_features = False
 

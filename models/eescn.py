@@ -170,6 +170,11 @@ class EESCNRecipe(GradientRecipe, EntropyRecipe):
     criterion: str = one_of("squared-error", ("squared-error", "cross-entropy"))
     logit_gain: float = 10.0
 
+    summary = "EESCN, a spiking convolutional network on a grid of the scalp"
+    citation = (
+        'Xu et al., "EESCN: A novel spiking neural network method for EEG-based emotion '
+        'recognition"'
+    )
     presets: ClassVar[Mapping[str, Preset]] = _PRESETS
 
     def _conditions(self) -> Conditions:

@@ -226,6 +226,10 @@ class FractalRecipe(GradientRecipe):
     reset_size: float = at_least(0, 0.5)
     learn_filters: bool = False
 
+    summary = "Fractal-SNN, a spiking network with second-order synapses"
+    citation = (
+        'Li et al., "Fractal Spiking Neural Network Scheme for EEG-Based Emotion Recognition"'
+    )
     presets: ClassVar[Mapping[str, Preset]] = _PRESETS
 
     def __post_init__(self) -> None:

@@ -16,6 +16,7 @@ class LinearRecipe(SolvedRecipe, EntropyRecipe):
     l2: float = 1.0
     time_course: bool = False
 
+    summary = "logistic regression"
     spikes = False
     presets: ClassVar[Mapping[str, Preset]] = {
         "faced": for_faced(frame_seconds=1.0, frames=30, l2=10.0)

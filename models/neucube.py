@@ -144,6 +144,8 @@ class NeuCubeRecipe(SolvedRecipe):
     k: int = 3
     sigma: float = 1.0
 
+    summary = "NeuCube, a spiking reservoir that learns by STDP"
+    citation = 'Luo et al., "EEG-Based Emotion Classification Using Spiking Neural Networks"'
     presets: ClassVar[Mapping[str, Preset]] = _PRESETS
     operation, has_pictures = "reservoir", True
 

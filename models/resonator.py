@@ -35,6 +35,7 @@ class ResonatorRecipe(GradientRecipe, AlignedRecipe):
     dropout: float = 0.75
     remix: float = at_least(0, 0.3)
 
+    summary = "a network of spiking neurons behind learned resonators"
     has_pictures = True
     presets: ClassVar[Mapping[str, Preset]] = {"faced": for_faced(seconds=30.0)}
 

@@ -213,6 +213,11 @@ class SFENetRecipe(GradientRecipe):
     l2: float = at_least(0, 1e-3)
     spiking: bool = False
 
+    summary = "SFE-Net, an ensemble of convolutional networks on folded maps of the scalp"
+    citation = (
+        'Deng et al., "SFE-Net: EEG-based Emotion Recognition with Symmetrical Spatial Feature '
+        'Extraction"'
+    )
     presets: ClassVar[Mapping[str, Preset]] = _PRESETS
 
     def __post_init__(self) -> None:

@@ -1,5 +1,6 @@
 """The models that `--model` can name."""
 
+from spiking.models.cca import CCARecipe
 from spiking.models.cnn_rnn import CNNRNNRecipe
 from spiking.models.common.recipe import Recipe
 from spiking.models.cq import CQRecipe
@@ -24,6 +25,7 @@ RECIPES: dict[str, type[Recipe]] = {
     "resonator": ResonatorRecipe,
     "eegnet": EEGNetRecipe,
     "tangent": TangentRecipe,
+    "cca": CCARecipe,
 }
 
 

@@ -2,7 +2,6 @@
 applications": each band's covariance in the tangent space, and logistic regression."""
 
 import itertools
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,10 +12,10 @@ from torch import Tensor, nn
 
 from spiking import checks
 from spiking.datasets.signals.features import SFREQ
-from spiking.models.common.adaptation import MOST_SEGMENTS, Adapting, take_statistics
-from spiking.models.common.operations import fit_logistic
+from spiking.models.common.adaptation import Adapting
 from spiking.models.common.options import names_in
-from spiking.models.common.recipe import AlignedRecipe, Inputs, People, SolvedRecipe
+from spiking.models.common.recipe import Inputs
+from spiking.models.common.regression import AdaptedRegressionRecipe
 
 _SHRINKAGE = 1e-3  # A common reference or a flat electrode makes a covariance singular.
 
@@ -58,12 +57,17 @@ class TangentSpace(Adapting):
 
 
 @dataclass(frozen=True)
-class TangentRecipe(SolvedRecipe, AlignedRecipe):
-    edges: str = "2,4,8,12,15,19,23,30,45"
-    l2: float = 10.0
+class TangentRecipe(AdaptedRegressionRecipe):
+    """Each person has a reference point of their own, as in Zanini et al., "Transfer Learning: A
+    Riemannian Geometry Framework With Applications to Brain-Computer Interfaces"."""
 
-    spikes = False
-    reads_features = False
+    edges: str = "2,4,8,12,15,19,23,30,45"
+
+    summary = "logistic regression on each band's covariance in the Riemannian tangent space"
+    citation = (
+        'Barachant et al., "Classification of covariance matrices using a Riemannian-based '
+        'kernel for BCI applications"'
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -82,15 +86,3 @@ class TangentRecipe(SolvedRecipe, AlignedRecipe):
 
     def network(self, n_classes: int, inputs: Inputs, backend: str) -> nn.Module:
         return TangentSpace(len(inputs.channels), n_classes, self._bands())
-
-    def inputs(self, scaled: Tensor, channels: Sequence[str]) -> Tensor:
-        return scaled.flatten(2).mT
-
-    def solve(self, network: Any, inputs: Tensor, labels: Tensor, people: People = None) -> None:
-        """Each person has a reference point of their own, as in Zanini et al., "Transfer Learning:
-        A Riemannian Geometry Framework With Applications to Brain-Computer Interfaces"."""
-        groups = people or [torch.arange(len(inputs))]
-        vectors = torch.cat([network.train().vectors(inputs[rows]) for rows in groups])
-        fit_logistic(network.linear, vectors, labels[torch.cat([*groups])], self.l2)
-        if people:
-            take_statistics(network, inputs[torch.randperm(len(inputs))[:MOST_SEGMENTS]])

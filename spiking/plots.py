@@ -158,18 +158,21 @@ def _resonators(hertz: Tensor, widths: Tensor, use: Tensor) -> Figure:
 
 
 def _scalp_maps(maps: Tensor, places: NDArray[Any], titles: Sequence[str]) -> Figure:
+    figure = Figure((8, 1.7), layout="constrained")
+    for place, (values, title) in enumerate(zip(_array(maps), titles, strict=True), 1):
+        _scalp_map(figure.add_subplot(1, len(maps), place, title=title), values, places, 60)
+    return figure
+
+
+def _scalp_map(axes: Axes, values: NDArray[Any], places: NDArray[Any], size: float) -> Any:
     """`places` are the electrodes', in three dimensions. The nose is at the top."""
     # Seen from above, with equal angles from the vertex at equal distances.
     polar = np.arctan2(np.hypot(*places.T[:2]), places[:, 2]) / (np.pi / 2)
     x, y = polar * places.T[:2] / np.hypot(*places.T[:2]).clip(1e-9)
-    figure = Figure((8, 1.7), layout="constrained")
-    for place, (values, title) in enumerate(zip(_array(maps), titles, strict=True), 1):
-        axes, most = (
-            figure.add_subplot(1, len(maps), place, title=title, aspect=1),
-            abs(values).max(),
-        )
-        axes.scatter(x, y, 60, values, cmap="RdBu_r", vmin=-most, vmax=most, edgecolors=_GREY)
-        axes.add_patch(Circle((0, 0), 1.2, fill=False, color=_GREY))
-        axes.plot([-0.15, 0, 0.15], [1.2, 1.35, 1.2], color=_GREY)
-        axes.set_axis_off()
-    return figure
+    most = abs(values).max() or 1
+    dots = axes.scatter(x, y, size, values, cmap="RdBu_r", vmin=-most, vmax=most, edgecolors=_GREY)
+    axes.add_patch(Circle((0, 0), 1.2, fill=False, color=_GREY))
+    axes.plot([-0.15, 0, 0.15], [1.2, 1.35, 1.2], color=_GREY)
+    axes.set_aspect(1)
+    axes.set_axis_off()
+    return dots

@@ -1,7 +1,8 @@
 """Opens recordings that are bare arrays: NumPy's .npy, and MATLAB's .mat."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spiking.datasets.electrodes import standard_names
-from spiking.datasets.formats import epoched_arrays, matlab, stored
+from spiking.datasets.formats import epoched_arrays, fieldtrip, matlab, stored
 from spiking.datasets.formats.stored import Hints, Stored
 from spiking.datasets.trial import DataError, Signal, listed
 
@@ -18,6 +19,8 @@ _RATES = ("fs", "srate", "sfreq", "fsample", "samplingrate", "samplerate")
 _NAMES = ("channels", "chnames", "channelnames", "chanlabels", "label", "labels")
 _EPOCH_NAMES = ("trialinfo", "y", "labels", "label", "classes", "conditions")
 _FIRST_TIMES = ("tmin", "xmin")
+# Structs that describe the data as they once were, before channels were dropped or resampled.
+_HISTORY = {"hdr", "cfg", "elec", "grad", "orig", "urchanlocs", "chaninfo", "etc"}
 _FEWEST_SAMPLES = 128  # Smaller matrices beside a recording are events, positions and the like.
 
 
@@ -28,7 +31,7 @@ def open_npy(path: Path, hints: Hints) -> Stored:
         raise DataError(
             f"cannot read {path}: it is damaged, incomplete or not an array of numbers ({error})."
         ) from error
-    return _as_recording(path, array, hints.channels, None, hints, {})
+    return _as_recording(path, array, hints.channels, None, hints, {}, [])
 
 
 def open_mat(path: Path, hints: Hints) -> Stored:
@@ -40,15 +43,21 @@ def open_mat(path: Path, hints: Hints) -> Stored:
         )
         names = [name for name in names if name == wanted or _plain(name) in described]
     values = dict(_flattened(matlab.read(path, names)))
-    rates = {
-        float(np.ravel(v)[0]) for k, v in values.items() if _plain(k) in _RATES and _is_rate(v)
-    }
-    lists = [(*_texts(value),) for name, value in values.items() if _plain(name) in _NAMES]
-    trials = _fieldtrip(values, hints)
-    array = trials[1][0] if trials else values[_variable(path, values, hints)]
-    own = [each for each in lists if len(each) in array.shape]
+    struct = fieldtrip.find(path, values, hints)
+    name = struct.name if struct else _variable(path, values, hints)
+    array = struct.trials[0] if struct else values[name]
+    values = dict(sorted(values.items(), key=lambda item: _distance(item[0], name)))
+    stated = _nearest(values, name, _RATES, _is_rate)
+    rates = {float(np.ravel(each)[0]) for each in stated}
+    sfreq = rates.pop() if len(rates) == 1 else None
     # A list of as many classes as there are epochs names no electrode.
-    labels = list(max(own, key=lambda each: any(standard_names(each)), default=()))
+    fitting = _nearest(values, name, _NAMES, partial(_names_electrodes, array.shape))
+    labels = _texts(fitting[0]) if fitting else []
+    if struct:
+        labels, sfreq = _texts(struct.label) or labels, struct.rate(sfreq)
+    if not labels:
+        others = _nearest(values, name, _NAMES, lambda each: len(_texts(each)) in array.shape)
+        labels = _texts(others[0]) if others else []
     left_out: list[int] = []
     if hints.channels and any(standard_names(labels)):
         left_out = stored.name_channels(
@@ -56,25 +65,33 @@ def open_mat(path: Path, hints: Hints) -> Stored:
         )
     elif hints.channels:
         labels = list(hints.channels)
-    sfreq = rates.pop() if len(rates) == 1 else None
-    if trials:
-        times = [float(np.ravel(each)[0]) for each in values.get(f"{trials[0]}time", ())]
-        names = _epoch_names(values, len(trials[1]), labels)
-        found = epoched_arrays.as_recording(path, trials[1], labels, sfreq, hints, times, names)
+    if struct and struct.epoched:
+        epochs = struct.trials, labels, sfreq, hints, struct.first_times(sfreq)
+        classes = _epoch_names(values, len(struct.trials), labels)
+        found = epoched_arrays.as_recording(path, *epochs, classes, struct.first_samples)
     else:
-        found = _as_recording(path, array, labels, sfreq, hints, values)
+        first = _nearest(values, name, _FIRST_TIMES, lambda each: np.size(each) == 1)
+        found = _as_recording(path, array, labels, sfreq, hints, values, first)
     return replace(found, unusable=dict.fromkeys(left_out, stored.NOT_SCALP), in_memory=True)
 
 
-def _fieldtrip(values: dict[str, Any], hints: Hints) -> tuple[str, list[Any]] | None:
-    """The prefix of its fields, and its trials."""
-    for name, value in values.items():
-        is_list = isinstance(value, list) or getattr(value, "dtype", None) == np.dtype(object)
-        asked = not hints.variable or f"{name}.".startswith(f"{hints.variable}.")
-        is_trials = _plain(name) == "trial" and is_list and asked and len(value)
-        if is_trials and all(map(matlab.is_numeric, value)):
-            return name[: -len("trial")], [np.atleast_2d(each) for each in value]
-    return None
+def _distance(name: str, signal: str) -> tuple[bool, bool]:
+    """Fields of the signal's own struct describe it best, and those of its history worst."""
+    *structs, _ = name.casefold().split(".")
+    own = name.startswith(signal.rpartition(".")[0])
+    return not _HISTORY.isdisjoint(structs), not own
+
+
+def _nearest(
+    values: dict[str, Any], signal: str, names: Sequence[str], fits: Callable[[Any], bool]
+) -> list[Any]:
+    found = {key: value for key, value in values.items() if _plain(key) in names and fits(value)}
+    least = min((_distance(key, signal) for key in found), default=None)
+    return [value for key, value in found.items() if _distance(key, signal) == least]
+
+
+def _names_electrodes(shape: tuple[int, ...], value: Any) -> bool:
+    return len(texts := _texts(value)) in shape and any(standard_names(texts))
 
 
 def _epoch_names(values: dict[str, Any], count: int, channels: Sequence[str]) -> list[Any]:
@@ -142,16 +159,13 @@ def _as_recording(
     sfreq: float | None,
     hints: Hints,
     beside: dict[str, Any],
+    first_time: Sequence[Any],
 ) -> Stored:
     matrix = np.atleast_2d(np.squeeze(array))
     if matlab.is_numeric(matrix) and matrix.ndim == 3:
         epochs = epoched_arrays.in_order(path, matrix, len(labels), hints)
-        first = [
-            float(np.ravel(v)[0])
-            for k, v in beside.items()
-            if _plain(k) in _FIRST_TIMES and np.size(v) == 1
-        ]
-        times, names = first[:1] * len(epochs), _epoch_names(beside, len(epochs), labels)
+        times = [float(np.ravel(each)[0]) for each in first_time[:1]] * len(epochs)
+        names = _epoch_names(beside, len(epochs), labels)
         return epoched_arrays.as_recording(path, epochs, labels, sfreq, hints, times, names)
     if not matlab.is_numeric(matrix) or matrix.ndim != 2:
         raise DataError(

@@ -48,6 +48,7 @@ def as_recording(
     hints: Hints,
     first_times: Sequence[float] = (),
     names: Sequence[Any] = (),
+    first_samples: Sequence[float] = (),
 ) -> Stored:
     """An epoch without a name answers to its number, from 1."""
     if any(each.ndim != 2 or len(each) != len(labels) for each in epochs):
@@ -56,4 +57,5 @@ def as_recording(
     named = named or [("", str(number + 1)) for number in range(len(epochs))]
     sfreq, worth = stored.rate(path, sfreq, hints), stored.microvolts(path, None, hints)
     times = first_times or [0.0] * len(epochs)
-    return stretches.of_epochs(labels, sfreq, epochs, worth, times, named)
+    recorded_at = [sample / sfreq for sample in first_samples]
+    return stretches.of_epochs(labels, sfreq, epochs, worth, times, named, recorded_at)

@@ -17,7 +17,9 @@ from spiking.datasets.trial import DataError, listed, warn
 
 EVERY = "*"
 _BAD = re.compile(r"(Comment/)?(BAD(?![a-zA-Z])|(?i:bad[_ ]))")
-_BOOKKEEPING = re.compile(r"(Comment/)?EDGE\b|New Segment|boundary$")
+CUT = "boundary"
+# How MNE, BrainVision and EEGLAB mark that the samples on either side were not recorded in a row.
+_CUTS = re.compile(rf"(Comment/)?EDGE\b|New Segment|(Comment/)?(?i:{CUT})$")
 _NAME_COLUMNS = ("trial_type", "event", "description", "label", "type", "name", "value", "marker")
 _LONGEST_PULSE = 0.25  # Seconds. A shorter trigger says when, and not for how long.
 
@@ -30,20 +32,28 @@ class Event:
     code: str = ""  # Another name for it, such as its trigger's number.
     cells: Mapping[str, str] = field(default_factory=dict)  # Of its row in a table.
     epoch: tuple[int, int] | None = None  # The samples of an epoch, which a trial cannot leave.
+    origin: int | None = None  # An epoch's first sample, in the recording that it was cut from.
 
     @property
     def is_bad(self) -> bool:
         return self.epoch is None and bool(_BAD.match(self.name))
 
     @property
+    def is_cut(self) -> bool:
+        """Its duration is the time that is missing there, or 0 if that is unknown."""
+        return self.epoch is None and bool(_CUTS.match(self.name))
+
+    @property
     def is_ordinary(self) -> bool:
-        return self.epoch is not None or not (self.is_bad or _BOOKKEEPING.match(self.name))
+        return not (self.is_bad or self.is_cut)
+
+    @property
+    def names(self) -> set[str]:
+        """As in MNE, `left` also stands for `auditory/left`."""
+        return set(map(plain, (self.name, self.code, *self.name.split("/"))))
 
     def answers_to(self, name: str) -> bool:
-        """As in MNE, `left` also stands for `auditory/left`."""
-        if name == EVERY:
-            return self.is_ordinary
-        return plain(name) in map(plain, (self.name, self.code, *self.name.split("/")))
+        return self.is_ordinary if name == EVERY else plain(name) in self.names
 
 
 def plain(name: Any) -> str:

@@ -10,7 +10,7 @@ import mne
 import numpy as np
 
 from spiking.datasets.electrodes import standard_names
-from spiking.datasets.formats import edf, events, mne_readers, stored, stretches
+from spiking.datasets.formats import edf, eeglab, events, mne_readers, stored, stretches
 from spiking.datasets.formats.events import Event
 from spiking.datasets.formats.stored import MICROVOLTS, NOT_SCALP, Hints, Stored
 from spiking.datasets.trial import DataError, Signal, listed
@@ -26,7 +26,7 @@ def open_file(path: Path, hints: Hints) -> Stored:
     header = edf.read_header(path) if suffix in (".edf", ".bdf") else None
     microvolts = _microvolts(path, raw, header, _electrodes(labels, unusable), unusable, hints)
     if isinstance(raw, mne.BaseEpochs):
-        found = _of_epochs(raw, labels, microvolts)
+        found = _of_epochs(path, raw, labels, microvolts)
     else:
         found = _of_raw(path, raw, labels, microvolts, unusable)
     if header and header.has_pauses:
@@ -37,6 +37,10 @@ def open_file(path: Path, hints: Hints) -> Stored:
 
 
 def _channels(path: Path, raw: Any, hints: Hints) -> tuple[list[str], dict[int, str]]:
+    if not raw.ch_names:
+        raise DataError(
+            f"{path.name} holds annotations and no signal. List the recording that they belong to."
+        )
     labels, kinds = list(raw.ch_names), raw.get_channel_types()
     unusable = {index: NOT_SCALP for index, kind in enumerate(kinds) if kind != "eeg"}
     eeg = [index for index in range(len(labels)) if index not in unusable]
@@ -82,14 +86,16 @@ def _microvolts(
     return worth
 
 
-def _of_epochs(epochs: Any, labels: list[str], microvolts: Signal) -> Stored:
-    names, signals = (
-        {code: name for name, code in epochs.event_id.items()},
-        epochs.get_data(copy=False),
-    )
+def _of_epochs(path: Path, epochs: Any, labels: list[str], microvolts: Signal) -> Stored:
+    names = {code: name for name, code in epochs.event_id.items()}
     named = [(names.get(code, str(code)), str(code)) for code in epochs.events[:, 2].tolist()]
-    sfreq, times = float(epochs.info["sfreq"]), [float(epochs.tmin)] * len(signals)
-    return stretches.of_epochs(labels, sfreq, signals, microvolts, times, named)
+    sfreq, first_time = float(epochs.info["sfreq"]), float(epochs.tmin)
+    # Resampling leaves the events in samples of the recording that the epochs were cut from.
+    onsets = (epochs.events[:, 0] / float(np.ravel(epochs._raw_sfreq)[0])).tolist()
+    if path.suffix.lower() == ".set":
+        named, onsets = eeglab.locking_events(path, named, sfreq)
+    signals, times = epochs.get_data(copy=False), [first_time] * len(named)
+    return stretches.of_epochs(labels, sfreq, signals, microvolts, times, named, onsets)
 
 
 def _of_raw(

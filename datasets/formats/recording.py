@@ -37,6 +37,8 @@ class Recording:
         self.digest = self._look_at_the_middle()
         if marked := [each.duration for each in self.bad if each.is_bad]:
             warn(f"{path.name} has spans marked as bad: {len(marked)}, of {sum(marked):.1f} s.")
+        if self.cuts:
+            warn(f"{path.name} was cut and joined: {len(self.cuts)} times. No segment spans a cut.")
 
     def read(self, start: int, stop: int) -> Signal:
         return self.stored.read(list(self.picks.values()), start, stop)
@@ -57,11 +59,21 @@ class Recording:
     @cached_property
     def bad(self) -> list[Event]:
         """Pauses too."""
-        tables = filter(Path.exists, sidecars.bids_table(self.path, "events"))
-        marked = [*self.stored.events, *(e for each in tables for e in self._in(each))]
         pauses = [Event("", start, stop - start) for start, stop in self.stored.pauses]
-        spans = {(e.onset, e.duration): e for e in marked if e.is_bad and not self.epoched}
-        return [*spans.values(), *pauses]
+        return [*{(e.onset, e.duration): e for e in self._marks if e.is_bad}.values(), *pauses]
+
+    @cached_property
+    def cuts(self) -> list[Event]:
+        """In the order of time, without those that only mark where the file starts or ends."""
+        found = {round(e.onset * self.sfreq): e for e in self._marks if e.is_cut}
+        return [found[sample] for sample in sorted(found) if 1 < sample < self.samples - 1]
+
+    @cached_property
+    def _marks(self) -> list[Event]:
+        if self.epoched:
+            return []
+        tables = filter(Path.exists, sidecars.bids_table(self.path, "events"))
+        return [*self.stored.events, *(e for each in tables for e in self._in(each))]
 
     @cached_property
     def _triggers(self) -> list[Event]:

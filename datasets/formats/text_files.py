@@ -8,14 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from spiking.datasets.formats import events, stored, text, text_layout
+from spiking.datasets.formats import clock, events, stored, text, text_layout
 from spiking.datasets.formats.stored import Hints, Stored
 from spiking.datasets.formats.text_layout import TextLayout
 from spiking.datasets.trial import DataError, Signal, check_size, warn
 
 _USUAL_RATES = np.array([100, 125, 128, 160, 200, 220, 250, 256, 300, 500, 512, 1000, 1024, 2048])
 _CLOCK_ERROR = 0.005  # A computer's clock and a headset's differ by less.
-_GAP_SECONDS = 0.25  # Bluetooth delivers samples in bursts, but none so far apart.
 _SLOWEST_CLOCK = 20  # With fewer rows to a unit of time, it is unclear what the unit is.
 
 
@@ -33,7 +32,9 @@ def open_file(path: Path, hints: Hints) -> Stored:
         marks = {row - blank: mark for row, mark in marks.items() if row >= blank}
         warn(f"{path.name} starts with rows of zeros, which were left out: {blank}.")
     signal *= [stored.microvolts(path, layout.units[n], hints) for n in layout.electrodes]
-    sfreq = _rate(_seconds(times, layout), layout, path, hints)
+    seconds = _seconds(times, layout)
+    sfreq = _rate(seconds, layout, path, hints)
+    cuts = [] if seconds is None else _cuts(seconds, int(np.isfinite(times).argmax()), sfreq)
 
     def read(channels: list[int], start: int, stop: int) -> Signal:
         return signal[start:stop, [layout.electrodes.index(n) for n in channels]].T.copy()
@@ -43,7 +44,16 @@ def open_file(path: Path, hints: Hints) -> Stored:
         values[list(marks)] = list(marks.values())
         return events.of_triggers(values, sfreq)
 
-    return Stored(layout.labels, sfreq, len(signal), read, triggers=triggers, in_memory=True)
+    whole = layout.labels, sfreq, len(signal), read
+    return Stored(*whole, events=cuts, triggers=triggers, in_memory=True)
+
+
+def _cuts(seconds: Signal, first_row: int, sfreq: float) -> list[events.Event]:
+    steps = np.diff(clock.without_jitter(seconds, sfreq))
+    return [
+        events.Event(events.CUT, (first_row + row + 1) / sfreq, max(0.0, steps[row] - 1 / sfreq))
+        for row in np.flatnonzero(clock.gaps(steps, sfreq)).tolist()
+    ]
 
 
 def _samples(
@@ -123,7 +133,7 @@ def _rate(seconds: Signal | None, layout: TextLayout, path: Path, hints: Hints) 
     measured = None
     if seconds is not None:
         steps = np.diff(seconds)
-        gaps = np.abs(steps) > max(_GAP_SECONDS, 5 * np.median(steps))
+        gaps = np.abs(steps) > max(clock.GAP_SECONDS, 5 * np.median(steps))
         if gaps.any():
             warn(
                 f"{path.name} has gaps in time: {gaps.sum()}, of {np.abs(steps[gaps]).sum():.1f} s"

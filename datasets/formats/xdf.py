@@ -1,16 +1,17 @@
 """Opens the XDF files of Lab Streaming Layer."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from spiking.datasets.formats import events, stored, stretches
+from spiking.datasets.formats import clock, events, stored, stretches
 from spiking.datasets.formats.events import Event
 from spiking.datasets.formats.stored import Hints, Stored
-from spiking.datasets.trial import DataError, Signal, check_size, listed
+from spiking.datasets.trial import DataError, Signal, check_size, listed, warn
 
-_GAP_SECONDS = 0.25
+_MARKER_TYPES = ("markers", "marker", "events", "triggers", "trigger", "stim")
 
 
 def open_file(path: Path, hints: Hints) -> Stored:
@@ -18,14 +19,12 @@ def open_file(path: Path, hints: Hints) -> Stored:
 
     try:
         check_size(path, path.stat().st_size)
-        streams, _ = pyxdf.load_xdf(
-            path, jitter_break_threshold_seconds=_GAP_SECONDS, jitter_break_threshold_samples=8
-        )
+        streams, _ = pyxdf.load_xdf(path, dejitter_timestamps=False)
     except Exception as error:  # Damage can show as nearly any error.
         raise DataError(f"cannot read {path}: {error or type(error).__name__}") from error
     streams = [each for each in streams if len(each["time_stamps"])]
     stream = _eeg(path, streams, hints)
-    signal, stamps = stream["time_series"], stream["time_stamps"]
+    signal = stream["time_series"]
     labels, units, unusable = _channels(path, stream, hints)
     sfreq = stored.rate(path, float(_field(stream["info"], "nominal_srate")), hints)
     worth = np.array(
@@ -38,26 +37,36 @@ def open_file(path: Path, hints: Hints) -> Stored:
     def read(channels: list[int], start: int, stop: int) -> Signal:
         return np.ascontiguousarray(signal[start:stop, channels].T * worth[channels, None])
 
-    steps = np.diff(stamps)
-    gaps = np.abs(steps) > max(_GAP_SECONDS, 8 / sfreq)
+    steps = np.diff(stamps := clock.without_jitter(stream["time_stamps"], sfreq))
+    gaps = clock.gaps(steps, sfreq)
+    if (lost := clock.lost_seconds(steps[~gaps], sfreq)) > clock.GAP_SECONDS:
+        warn(
+            f"{path.name} lost about {lost:.1f} s of samples, in short packets. The rest were"
+            " joined, and each marker stays at its own sample."
+        )
     if steps[~gaps].sum() > 0:
         stored.compare_with_clock(path, sfreq, 1 / steps[~gaps].mean())
     # The amplifier's clock and the computer's drift apart, so times are counted in samples.
     times = np.append(0, np.cumsum(np.where(gaps, steps, 1 / sfreq)))
-    markers = [
-        Event(
-            str(value[0]).strip() if isinstance(value[0], str) else events.plain(value[0]),
-            float(onset),
-        )
-        for each in streams
-        if not float(_field(each["info"], "nominal_srate") or 0)
-        for value, onset in zip(
-            each["time_series"], _on(times, stamps, each["time_stamps"]), strict=True
-        )
-    ]
+    marks = [mark for each in streams if each is not stream for mark in _markers(each)]
+    onsets = _on(times, np.maximum.accumulate(stamps), np.array([each.onset for each in marks]))
+    markers = [replace(each, onset=at) for each, at in zip(marks, onsets.tolist(), strict=True)]
     joined = Stored(labels, sfreq, len(signal), read, unusable, events=markers, in_memory=True)
     firsts = [0, *(1 + np.flatnonzero(gaps)).tolist()]
     return stretches.with_pauses(path, joined, firsts, times[firsts].tolist())
+
+
+def _markers(stream: Any) -> list[Event]:
+    """At their time stamps. Many programs declare a rate for markers that come now and then."""
+    rate, stamps = float(_field(stream["info"], "nominal_srate") or 0), stream["time_stamps"]
+    is_text = not isinstance(stream["time_series"], np.ndarray)
+    if rate and not is_text and _field(stream["info"], "type").casefold() not in _MARKER_TYPES:
+        return []
+    names = [row[0].strip() if is_text else events.plain(row[0]) for row in stream["time_series"]]
+    if rate > 1 and len(stamps) > rate and np.median(np.diff(stamps)) < 2 / rate:
+        changes = events.of_triggers(np.array(names), rate)  # It repeats its value all the time.
+        return [replace(each, onset=float(stamps[round(each.onset * rate)])) for each in changes]
+    return [Event(name, float(stamp)) for name, stamp in zip(names, stamps, strict=True)]
 
 
 def _on(times: Signal, stamps: Signal, moments: Signal) -> Signal:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from spiking.datasets.trial import DataError
 
-COLUMNS = ("subject", "session", "label", "stimulus")
+COLUMNS = ("subject", "session", "label", "stimulus", "group", "trial")
 _PLACEHOLDER = re.compile(rf"\{{({'|'.join(COLUMNS)})\}}", re.IGNORECASE)
 _WILD = re.compile(rf"(\*|\{{(?:{'|'.join(COLUMNS)})\}})", re.IGNORECASE)
 _NO_RECORDING = re.compile(r"^\.|^manifest\.|[-_]eve\.fif$|_(events|channels)\.tsv$", re.IGNORECASE)

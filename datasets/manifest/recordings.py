@@ -1,7 +1,6 @@
 """Turns the rows of a manifest into trials, reading one recording at a time."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -10,7 +9,7 @@ import numpy as np
 from spiking.datasets.collection import Choices, Dataset, LastOpened, Part
 from spiking.datasets.formats.recording import MAY_HOLD_EPOCHS, Recording
 from spiking.datasets.manifest import spans
-from spiking.datasets.manifest.rows import Entry, read_manifest
+from spiking.datasets.manifest.rows import Entry, at, read_manifest
 from spiking.datasets.manifest.spans import Span
 from spiking.datasets.trial import DataError, Signal, Trial, check_size, collected_notes, warn
 
@@ -79,7 +78,7 @@ class _Rows:
     def trial(self, number: int) -> Trial:
         span = self._found()[number]
         entry, start, stop = span.entry, span.start, span.stop
-        with _at(entry):
+        with at(entry):
             recording = self._recording()
             check_size(entry.path, 8 * len(recording.picks) * (stop - start))
             ahead = len(self._found()) > 1 and not recording.stored.in_memory
@@ -96,6 +95,7 @@ class _Rows:
             index=number,
             label=span.label,
             stimulus=span.stimulus,
+            group=span.group,
             channels=tuple(recording.picks),
             sfreq=recording.sfreq,
             signal=signal,
@@ -104,7 +104,7 @@ class _Rows:
             dropped=recording.dropped,
             source=f"{entry.path.name} ({place})" if place else str(entry.path),
             _recording=recording.digest,
-            _span=(f"{entry.original or entry.path} {entry.hints.variable}", start, stop),
+            _span=(f"{entry.original or entry.path} {entry.hints.variable}", *span.as_recorded),
         )
 
     def _recording(self) -> Recording:
@@ -114,7 +114,7 @@ class _Rows:
     def _found(self) -> list[Span]:
         first = self._entries[0]
         if self._spans is None:
-            with collected_notes() as self._notes, _at(first):
+            with collected_notes() as self._notes, at(first):
                 recording = self._recording()
                 if first.event or recording.epoched:
                     self._spans = spans.of_events(recording, self._entries)
@@ -125,11 +125,3 @@ class _Rows:
         for note in self._notes:
             warn(note)
         return self._spans
-
-
-@contextmanager
-def _at(entry: Entry) -> Iterator[None]:
-    try:
-        yield
-    except DataError as error:
-        raise DataError(f"{entry.where}: {error}" if entry.where else str(error)) from error

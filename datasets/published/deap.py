@@ -28,9 +28,17 @@ def recognise(files: list[Path]) -> list[Path]:
     named = [path for path in files if _FILE.fullmatch(path.name)]
     matlab_files = [path for path in named if not _is_pickle(path)]
     # Anyone might call a file s01.mat. If one is DEAP's, damaged ones beside it are too.
-    if any({"data", "labels"} <= set(matlab.shapes_if_readable(p) or ()) for p in matlab_files):
+    if any(map(_has_its_shapes, matlab_files)):
         return named
     return [path for path in named if _is_pickle(path)]
+
+
+def _has_its_shapes(path: Path) -> bool:
+    """Copies may lack trials, the baseline, or the channels that are not EEG."""
+    shapes = matlab.shapes_if_readable(path) or {}
+    data, labels = shapes.get("data", ()), shapes.get("labels", ())
+    channels = (len(_CHANNELS),), (len(_CHANNELS) + len(_OTHERS),)
+    return len(data) == 3 and data[1:2] in channels and labels[1:] == (len(_SCALES),)
 
 
 def read(files: list[Path], choices: Choices) -> Dataset:

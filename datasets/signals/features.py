@@ -14,8 +14,8 @@ from spiking.datasets.trial import DataError, Signal, Trial, warn
 SFREQ = 128
 BANDS = {"theta": (4, 8), "alpha": (8, 13), "beta": (13, 30), "gamma": (30, 45)}
 
-_FILTER_ORDER = 4
-_PREPROCESSING_BAND, _SIGNAL_BAND = (4, 60), (2, 45)
+FILTER_ORDER = 4
+PREPROCESSING_BAND, SIGNAL_BAND = (4, 60), (2, 45)
 _ROUNDING = 1e-9
 # SciPy filters without the interpreter's lock, so threads can share the channels.
 _CHANNELS_AT_ONCE, _MOST_THREADS = 16, 4
@@ -46,7 +46,7 @@ def resample(signal: Signal, sfreq: float, to: float) -> Signal:
 
 @cache
 def _band_pass(band: tuple[int, int]) -> Signal:
-    return np.asarray(dsp.butter(_FILTER_ORDER, band, "bandpass", fs=SFREQ, output="sos"))
+    return np.asarray(dsp.butter(FILTER_ORDER, band, "bandpass", fs=SFREQ, output="sos"))
 
 
 def _filtered(signal: Signal, band: tuple[int, int]) -> Signal:
@@ -63,11 +63,17 @@ def z_score(values: Signal, axis: int | tuple[int, ...]) -> Signal:
 
 def preprocess(signal: Signal) -> Signal:
     """The Fractal-SNN paper's, at SFREQ: 4 to 60 Hz, and each channel z-scored."""
-    return z_score(_filtered(signal, _PREPROCESSING_BAND), -1)
+    return z_score(_filtered(signal, PREPROCESSING_BAND), -1)
 
 
-def without_drift_and_hum(signal: Signal) -> Signal:
-    return _filtered(signal, _SIGNAL_BAND)
+def filtered_segments(signal: Signal, sfreq: float, seconds: float, count: int) -> Signal:
+    """[channels, count, samples] at SFREQ, each without drift and hum, and filtered alone."""
+    starts = np.floor(np.arange(count) * seconds * sfreq).astype(int)
+    places = starts[:, None] + np.arange(math.floor(seconds * sfreq))
+    pieces = resample(signal[:, np.minimum(places, signal.shape[1] - 1)], sfreq, SFREQ)
+    wanted = round(seconds * SFREQ)
+    pieces = np.pad(pieces, [(0, 0), (0, 0), (0, max(0, wanted - pieces.shape[2]))], "edge")
+    return _filtered(pieces[..., :wanted], SIGNAL_BAND)
 
 
 def least_variance(trial: Trial) -> float:

@@ -17,7 +17,7 @@ from torch import Tensor, nn, optim
 from torch.nn import functional
 
 from spiking import checks
-from spiking.datasets.signals import features, stretches
+from spiking.datasets.signals import cleaning, features, stretches
 from spiking.models.common.options import Preset, at_least, one_of
 from spiking.models.common.segmentations import BandEntropy, Segmentation, Waves
 
@@ -52,8 +52,12 @@ class Recipe(ABC):
     without: str = ""
     balance: bool = False
     keep_bad: bool = False
+    reference: str = ""
+    reject: float = at_least(0, 0.0)
 
     presets: ClassVar[Mapping[str, Preset]] = {}
+    summary: ClassVar[str] = "a network of the authors' own"  # For a methods paragraph.
+    citation: ClassVar[str] = ""
     operation: ClassVar[str] = "lif"  # The kernel that decides which back end runs.
     has_pictures: ClassVar[bool] = False
     whitens: ClassVar[bool] = False  # Whether a person's own scaling also decorrelates a signal.
@@ -77,6 +81,10 @@ class Recipe(ABC):
                 samples = value * features.SFREQ
                 rule = f"be two or more whole samples at {features.SFREQ} Hz, such as 0.25 or 1"
                 checks.require(samples >= 2 and samples % 1 == 0, name, rule, value)
+        if self.reference.casefold() == cleaning.AVERAGE:
+            object.__setattr__(self, "reference", cleaning.AVERAGE)
+        rule = "be 0, or a number of microvolts such as 150"  # MNE's own limits are in volts.
+        checks.require(not 0 < self.reject < 1, "reject", rule, self.reject)
         if self.part_seconds:
             rule = "be 0 unless a part is chosen, such as part=last"
             checks.require(self.part != "whole", "part_seconds", rule, self.part_seconds)
@@ -93,10 +101,10 @@ class Recipe(ABC):
     def segmentation(self) -> Segmentation: ...
 
     def _timing(self, seconds: float, **others: Any) -> dict[str, Any]:
-        shared = {"part": self.part, "part_seconds": self.part_seconds, "keep_bad": self.keep_bad}
-        return (
-            others | shared | {"seconds": seconds, "pool_frames": getattr(self, "pool_frames", 1)}
-        )
+        names = "part", "part_seconds", "keep_bad", "reference", "reject"
+        shared = {name: getattr(self, name) for name in names}
+        shared |= {"seconds": seconds, "pool_frames": getattr(self, "pool_frames", 1)}
+        return others | shared
 
     def shortened(self, seconds: float) -> "Recipe":
         """With the longest segment that fits in `seconds`, but at least one frame."""

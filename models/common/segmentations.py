@@ -6,16 +6,22 @@ their cached features. Each looks at one trial alone.
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from typing import ClassVar
 
 import numpy as np
 
-from spiking.datasets.signals import features, spectra, stretches
+from spiking.datasets.signals import cleaning, features, spectra, stretches
 from spiking.datasets.signals.features import SFREQ
 from spiking.datasets.trial import DataError, Features, Signal, Trial
+from spiking.models.common.options import names_in
 
 _BASELINE_FRAME_SECONDS = 0.5
+_FILTER = f"zero-phase order-{features.FILTER_ORDER} Butterworth filter"
+_PREPROCESSED = ", filtered from {} to {} Hz with a {}, and z-scored in each trial".format(
+    *features.PREPROCESSING_BAND, _FILTER
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +31,9 @@ class Segmentation(ABC):
     part_seconds: float = 0.0  # 0 for the length of one segment.
     pool_frames: int = 1
     keep_bad: bool = False
+    reference: str = ""
+    reject: float = 0.0
+    electrodes: tuple[str, ...] = ()  # That those two look at. Without any, all of a trial's.
 
     # Seconds around a segment that it depends on. Filters that run both ways forget after so long.
     margin: ClassVar[float] = 2.0
@@ -42,11 +51,28 @@ class Segmentation(ABC):
         """Segments that do not overlap. There may be none."""
         return self.cut_with_starts(trial)[0]
 
-    def cut_with_starts(self, trial: Trial) -> tuple[Signal, list[float]]:
-        pieces = [(piece.start, self._pooled(self._cut(piece))) for piece in self.pieces(trial)]
-        length = self.duration(trial) or 0
-        starts = [start + n * length for start, own in pieces for n in range(len(own))]
-        return np.concatenate([own for _, own in pieces if len(own)] or [pieces[0][1]]), starts
+    def cut_with_starts(self, trial: Trial) -> tuple[Signal, list[float], int]:
+        """Also where each starts, and how many more were rejected for their amplitude."""
+        if trial.features and (self.reference or self.reject):
+            raise _needs_signal(trial, trial.features, "reject" if self.reject else "reference")
+        if self.reference:
+            trial = cleaning.referenced(trial, names_in(self.reference), self.electrodes)
+        length, found, starts, rejected = self.duration(trial) or 0, [], [], 0
+        for piece in self.pieces(trial):
+            own = self._pooled(self._cut(piece))
+            kept = np.arange(len(own))
+            if self.reject and len(own):
+                swings = cleaning.peak_to_peak(piece, self.seconds, len(own), self.electrodes)
+                kept = kept[swings <= self.reject]
+            rejected += len(own) - len(kept)
+            found.append(own[kept] if self.reject else own)
+            starts += (piece.start + kept * length).tolist()
+        return np.concatenate([own for own in found if len(own)] or found[:1]), starts, rejected
+
+    def over(self, electrodes: Sequence[str]) -> "Segmentation":
+        """An electrode that the model does not read must reach neither an average nor a veto."""
+        looks = self.reject or self.reference == cleaning.AVERAGE
+        return replace(self, electrodes=tuple(electrodes)) if looks else self
 
     def _pooled(self, segments: Signal) -> Signal:
         if self.pool_frames == 1:
@@ -62,6 +88,10 @@ class Segmentation(ABC):
 
     def _signal_bands(self) -> list[str]:
         return list(features.BANDS)
+
+    @abstractmethod
+    def describe(self) -> str:
+        """For a methods paragraph, what becomes of a signal."""
 
     @abstractmethod
     def for_baseline(self) -> "Segmentation":
@@ -84,11 +114,10 @@ class _Timed(Segmentation):
 
     def for_baseline(self) -> Segmentation:
         whole = self.seconds % _BASELINE_FRAME_SECONDS == 0
+        shared = {each.name: getattr(self, each.name) for each in fields(Segmentation)}
+        shared["pool_frames"] = 1
         return BandEntropy(
-            seconds=self.seconds,
-            part=self.part,
-            part_seconds=self.part_seconds,
-            keep_bad=self.keep_bad,
+            **shared,
             frame_seconds=_BASELINE_FRAME_SECONDS if whole else self.seconds,
         )
 
@@ -120,6 +149,14 @@ class BandEntropy(_Timed):
     def for_baseline(self) -> Segmentation:
         return replace(self, pool_frames=1)
 
+    def describe(self) -> str:
+        return (
+            f"{_resampled()} and split into {_named(features.BANDS)} by {_FILTER}s. The features"
+            f" are each band's differential entropy in frames of {self.frame_seconds:g} s."
+            + " That of the baseline before the trial was subtracted."
+            * self.subtract_baseline
+        )
+
     def _of_signal(self, trial: Trial, count: int) -> Signal:
         samples = round(self.frame_seconds * SFREQ)
         entropy = features.differential_entropy(trial, samples)
@@ -145,6 +182,14 @@ class BandWindows(_Timed):
     def _signal_bands(self) -> list[str]:
         return list(spectra.WINDOW_BANDS)
 
+    def describe(self) -> str:
+        kind = "differential entropy" if self.entropy else "power spectral density"
+        return (
+            f"{_resampled()}{_PREPROCESSED * self.preprocess}. The features are the {kind} of"
+            f" {_named(spectra.WINDOW_BANDS)}, in Hann windows of {spectra.WINDOW_SECONDS:g} s"
+            f" every {spectra.HOP_SECONDS:g} s."
+        )
+
     def _of_signal(self, trial: Trial, count: int) -> Signal:
         least = features.least_variance(trial)
         signal = features.resample(trial.signal, trial.sfreq, SFREQ)
@@ -165,6 +210,12 @@ class Samples(_Timed):
 
     def _signal_bands(self) -> list[str]:
         return ["signal"]
+
+    def describe(self) -> str:
+        return (
+            f"{_resampled(self.sfreq)}{_PREPROCESSED * self.preprocess}."
+            + " The mean segment of the baseline was subtracted." * self.subtract_baseline
+        )
 
     def _of_signal(self, trial: Trial, count: int) -> Signal:
         features.check_signal(trial)
@@ -195,15 +246,16 @@ class Waves(_Timed):
     def _signal_bands(self) -> list[str]:
         return ["signal"]
 
+    def describe(self) -> str:
+        low, high = features.SIGNAL_BAND
+        return (
+            f"{_resampled()}, and each segment was filtered by itself, from {low} to {high} Hz,"
+            f" with a {_FILTER}." + " The model reads its first differences." * self.differences
+        )
+
     def _of_signal(self, trial: Trial, count: int) -> Signal:
         features.check_signal(trial)
-        length = math.floor(self.seconds * trial.sfreq)
-        starts = np.floor(np.arange(count) * self.seconds * trial.sfreq).astype(int)
-        places = np.minimum(starts[:, None] + np.arange(length), trial.signal.shape[1] - 1)
-        pieces = features.resample(trial.signal[:, places], trial.sfreq, SFREQ)
-        wanted = round(self.seconds * SFREQ)
-        pieces = np.pad(pieces, [(0, 0), (0, 0), (0, max(0, wanted - pieces.shape[2]))], "edge")
-        pieces = features.without_drift_and_hum(pieces[..., :wanted])
+        pieces = features.filtered_segments(trial.signal, trial.sfreq, self.seconds, count)
         if self.differences:
             pieces = np.diff(pieces, prepend=pieces[..., :1])
         return pieces.transpose(1, 2, 0)[:, :, None]
@@ -220,6 +272,10 @@ class Coefficients(Samples):
 
     transform: str
 
+    def describe(self) -> str:
+        kind = "Fourier amplitudes" if self.transform == "fft" else "db4 wavelet coefficients"
+        return f"{super().describe()} The features are each segment's {kind}."
+
     def _of_signal(self, trial: Trial, count: int) -> Signal:
         samples = super()._of_signal(trial, count).swapaxes(1, -1)
         return spectra.TRANSFORMS[self.transform](samples).swapaxes(1, -1)
@@ -233,6 +289,13 @@ class Spectrum(_Timed):
 
     def _signal_bands(self) -> list[str]:
         return [f"{hertz:.1f} Hz" for hertz in spectra.WELCH_HERTZ]
+
+    def describe(self) -> str:
+        return (
+            f"{_resampled()}. The features are {'the logarithm of ' * self.logarithm}each segment's"
+            f" power spectral density at {len(spectra.WELCH_HERTZ)} frequencies, by Welch's method"
+            " with Hamming windows that overlap by half."
+        )
 
     def _of_signal(self, trial: Trial, count: int) -> Signal:
         least = features.least_variance(trial)
@@ -269,12 +332,24 @@ class WholeTrial(Segmentation):
             return np.pad(features.z_score(kept, (0, 2)), padding)[None]
         return np.pad(kept, padding, "mean")[None]
 
+    def describe(self) -> str:
+        return f"The model reads each trial's first {self.windows} windows."
+
     def duration(self, trial: Trial) -> float | None:
         window = trial.features.window_seconds if trial.features else None
         return window and min(trial.seconds or 0, window * (self.windows or math.inf))
 
     def for_baseline(self) -> Segmentation:
         return replace(self, windows=0, scale=False)
+
+
+def _resampled(sfreq: float = SFREQ) -> str:
+    return f"The signal was resampled to {sfreq:g} Hz with a polyphase filter"
+
+
+def _named(bands: Mapping[str, tuple[int, int]]) -> str:
+    *first, last = (f"{name} ({low} to {high} Hz)" for name, (low, high) in bands.items())
+    return f"{', '.join(first)} and {last}"
 
 
 def _needs_signal(trial: Trial, supplied: Features, setting: str) -> DataError:

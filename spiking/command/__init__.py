@@ -3,10 +3,12 @@
 import io
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
+
+from spiking.command import flags
 
 __all__: list[str] = []
 
@@ -19,40 +21,8 @@ app = typer.Typer(
 )
 
 
-Data = Annotated[
-    Path,
-    Argument(
-        metavar="DATA",
-        help="A download of DEAP, SEED, SEED-IV, DREAMER, MPED, FACED or Feeling Emotions; a BIDS"
-        " folder; or a manifest: a table with the columns path, subject and label.",
-    ),
-]
-Out = Annotated[
-    Path | None, Option(metavar="DIR", help="The run's folder. Default: a new one in runs/.")
-]
-Target = Annotated[
-    str | None,
-    Option(metavar="NAME", help="A rating such as valence, or quadrant; or a manifest's column."),
-]
-Threshold = Annotated[
-    float | None,
-    Option(metavar="X", help="Ratings above it are high. Default: the middle of the set's scale."),
-]
-Features = Annotated[
-    str | None, Option(metavar="KIND", help="Features that the data set supplies, such as de_LDS.")
-]
-PresetName = Annotated[
-    str | None, Option(metavar="NAME", help="A paper's experiment, such as deap; or ours, faced.")
-]
-Assignments = Annotated[
-    list[str] | None,
-    Option("--set", metavar="KEY=VALUE", help="Change a model's setting. May be repeated."),
-]
-AsJson = Annotated[bool, Option("--json", help="Print JSON instead of a table.")]
-
-
 @app.command()
-def demo(out: Out = None) -> None:
+def demo(out: flags.Out = None) -> None:
     """Train a small EESCN leave-one-subject-out on simulated EEG."""
     from spiking.command import actions
 
@@ -62,68 +32,45 @@ def demo(out: Out = None) -> None:
 @app.command()
 def train(
     context: typer.Context,
-    data: Data,
+    data: flags.Data,
     model: Annotated[
         str | None,
         Option(
             metavar="NAME",
             help="eescn (the default), resonator, fractal, cq, sfenet or neucube; the baselines"
-            " linear, tangent, eegnet and cnn-rnn; or your own, as FILE.py:NAME.",
+            " linear, tangent, cca, eegnet and cnn-rnn; or your own, as FILE.py:NAME.",
         ),
     ] = None,
-    preset: PresetName = None,
-    out: Out = None,
-    protocol: Annotated[
-        str | None,
-        Option(
-            metavar="NAME",
-            help="loso (the default), subject-kfold, subject-stimulus-kfold, subject-holdout or"
-            " trial-kfold; the leaky segment-kfold or segment-kfold-within; deap-20-12, seed-9-6,"
-            " seed-iv-16-8, seed-iv-16-8-balanced or mped-21-7.",
-        ),
+    preset: flags.PresetName = None,
+    out: flags.Out = None,
+    protocol: flags.Protocol = None,
+    folds: flags.Folds = None,
+    test_subjects: flags.TestSubjects = None,
+    target: flags.Target = None,
+    threshold: flags.Threshold = None,
+    features: flags.Features = None,
+    epochs: flags.Epochs = None,
+    normalize: Annotated[str | None, Option(metavar="HOW", help=flags.NORMALIZE)] = None,
+    seed: flags.Seed = None,
+    fold_seed: flags.FoldSeed = None,
+    device: flags.Device = None,
+    backend: flags.Backend = None,
+    assignments: flags.Assignments = None,
+    tune: flags.Tune = None,
+    permutations: Annotated[
+        int | None, Option(metavar="N", help="Repeat the run N times with shuffled labels.")
     ] = None,
-    folds: Annotated[
-        int | None, Option(metavar="K", help="For k-fold; a hold-out tests on 1/K. Default: 5.")
-    ] = None,
-    test_subjects: Annotated[
-        str | None, Option(metavar="A,B", help="For subject-holdout. Default: drawn by the seed.")
-    ] = None,
-    target: Target = None,
-    threshold: Threshold = None,
-    features: Features = None,
-    epochs: Annotated[int | None, Option(metavar="N", help="Default: the model's.")] = None,
-    normalize: Annotated[
-        str | None,
-        Option(
-            metavar="HOW",
-            help="train (the default): scale by the training fold. subject: scale each person by"
-            " their own unlabelled recordings.",
-        ),
-    ] = None,
-    seed: Annotated[int | None, Option(metavar="N", help="Default: 0.")] = None,
-    device: Annotated[
-        str | None, Option(metavar="D", help="auto, or such as cuda:0. Default: cpu.")
-    ] = None,
-    backend: Annotated[
-        str | None, Option(metavar="B", help="auto (the default), cpu, triton, cupy or reference.")
-    ] = None,
-    assignments: Assignments = None,
     refit: Annotated[
         bool, Option("--refit", help="Also train model.safetensors on all subjects.")
     ] = False,
-    no_weights: Annotated[
-        bool, Option("--no-weights", help="Keep no weights for the folds.")
-    ] = False,
+    no_weights: flags.NoWeights = False,
     settings: Annotated[
         Path | None, Option(metavar="FILE", help="Flags as TOML, such as run-settings.toml.")
     ] = None,
-    jobs: Annotated[int, Option(metavar="N", help="Train N folds at a time, on this machine.")] = 1,
-    scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Train on the workers of a Dask scheduler.")
-    ] = None,
-    checkpoint_seconds: Annotated[
-        float, Option(metavar="S", help="Save at the first end of an epoch after this long.")
-    ] = 120,
+    jobs: flags.Jobs = 1,
+    scheduler: flags.Scheduler = None,
+    checkpoint_seconds: flags.CheckpointSeconds = 120,
+    wait_seconds: flags.WaitSeconds = 3600,
 ) -> None:
     """Cross-validate a model over people. The same command again resumes it."""
     from spiking.command import actions
@@ -131,16 +78,86 @@ def train(
     from spiking.experiments.run import Execution
     from spiking.experiments.settings import make_settings, settings_file
 
-    flags = {name: context.params.get(name) for name in settings_file.FLAGS}
-    flags |= {"set": assignments, "refit": refit or None, "weights": False if no_weights else None}
-    if test_subjects is not None:
-        flags["test_subjects"] = [name.strip() for name in test_subjects.split(",")]
+    typed = _typed(context)
     with actions.plain_errors():
         if settings:
-            flags = settings_file.overridden(settings_file.read(settings), flags, identify(data))
-        execution = Execution(jobs, scheduler, checkpoint_seconds)
-        chosen = make_settings(flags, lambda: identify(data))
-        actions.train(data, chosen, out, execution, None, not settings_file.sets_length(flags))
+            typed = settings_file.overridden(settings_file.read(settings), typed, identify(data))
+        execution = Execution(jobs, scheduler, checkpoint_seconds, wait_seconds)
+        chosen = make_settings(typed, lambda: identify(data))
+        actions.train(data, chosen, out, execution, None, not settings_file.sets_length(typed))
+
+
+@app.command()
+def compare(
+    context: typer.Context,
+    data: flags.Data,
+    models: Annotated[
+        list[str],
+        Option(
+            "--model",
+            metavar="NAME",
+            help="As for train, or a settings FILE.toml. Repeat it for each model. The others are"
+            " tested against the first.",
+        ),
+    ],
+    seeds: Annotated[int, Option(metavar="N", help="Train each model with N seeds.")] = 1,
+    preset: flags.PresetName = None,
+    out: flags.Out = None,
+    protocol: flags.Protocol = None,
+    folds: flags.Folds = None,
+    test_subjects: flags.TestSubjects = None,
+    target: flags.Target = None,
+    threshold: flags.Threshold = None,
+    features: flags.Features = None,
+    epochs: flags.Epochs = None,
+    normalize: Annotated[
+        list[str] | None, Option(metavar="HOW", help=f"{flags.NORMALIZE} May be repeated.")
+    ] = None,
+    seed: Annotated[int | None, Option(metavar="N", help="The first seed. Default: 0.")] = None,
+    fold_seed: flags.FoldSeed = None,
+    device: flags.Device = None,
+    backend: flags.Backend = None,
+    assignments: Annotated[
+        list[str] | None,
+        Option(
+            "--set",
+            metavar="KEY=VALUE",
+            help="For each model that has KEY; or MODEL.KEY=VALUE for one. So is --tune.",
+        ),
+    ] = None,
+    tune: flags.Tune = None,
+    no_weights: flags.NoWeights = False,
+    jobs: flags.Jobs = 1,
+    scheduler: flags.Scheduler = None,
+    checkpoint_seconds: flags.CheckpointSeconds = 120,
+    wait_seconds: flags.WaitSeconds = 3600,
+) -> None:
+    """Train several models on the same folds, and make one table. The same command resumes it."""
+    from spiking.command import actions, comparing
+    from spiking.datasets.discovery import identify
+    from spiking.experiments.run import Execution
+    from spiking.experiments.settings import lineup
+
+    with actions.plain_errors():
+        execution = Execution(jobs, scheduler, checkpoint_seconds, wait_seconds)
+        entries = lineup.entries(models, normalize or (), _typed(context), identify(data))
+        comparing.compare(data, entries, seeds, out, execution)
+
+
+def _typed(context: typer.Context) -> dict[str, Any]:
+    """The flags as a settings file names them. Those that were not typed are None."""
+    from spiking.experiments.settings.settings_file import FLAGS
+
+    given = context.params
+    typed = {name: given.get(name) for name in FLAGS}
+    typed |= {"set": given["assignments"] or None, "tune": given["tune"] or None}
+    typed |= {
+        "refit": given.get("refit") or None,
+        "weights": False if given["no_weights"] else None,
+    }
+    if given["test_subjects"] is not None:
+        typed["test_subjects"] = [name.strip() for name in given["test_subjects"].split(",")]
+    return typed
 
 
 @app.command()
@@ -173,7 +190,7 @@ def predict(
 
 @app.command()
 def report(runs: Annotated[list[Path], Argument(metavar="RUN...", help="Folders.")]) -> None:
-    """Write one run's report afresh, or compare several runs person by person."""
+    """Write a run's or a comparison's report afresh, or compare several runs person by person."""
     from spiking.command import actions, reporting
 
     with actions.plain_errors():
@@ -182,30 +199,30 @@ def report(runs: Annotated[list[Path], Argument(metavar="RUN...", help="Folders.
 
 @app.command()
 def inspect(
-    data: Data,
-    target: Target = None,
-    threshold: Threshold = None,
-    features: Features = None,
+    data: flags.Data,
+    target: flags.Target = None,
+    threshold: flags.Threshold = None,
+    features: flags.Features = None,
     model: Annotated[
         str, Option(metavar="NAME", help="Check the data as it reads them.")
     ] = "linear",
-    preset: PresetName = None,
-    assignments: Assignments = None,
-    as_json: AsJson = False,
+    preset: flags.PresetName = None,
+    assignments: flags.Assignments = None,
+    as_json: flags.AsJson = False,
 ) -> None:
     """Show what a data set holds and what is wrong with it, or draft a manifest for recordings."""
     from spiking.command import actions, inspection
     from spiking.datasets.discovery import identify
     from spiking.experiments.settings import make_settings, settings_file
 
-    flags = {"target": target, "threshold": threshold, "features": features, "set": assignments}
+    typed = {"target": target, "threshold": threshold, "features": features, "set": assignments}
     with actions.plain_errors():
-        settings = make_settings(flags | {"model": model, "preset": preset}, lambda: identify(data))
-        inspection.inspect(data, settings, not settings_file.sets_length(flags), as_json)
+        settings = make_settings(typed | {"model": model, "preset": preset}, lambda: identify(data))
+        inspection.inspect(data, settings, not settings_file.sets_length(typed), as_json)
 
 
 @app.command()
-def doctor(as_json: AsJson = False) -> None:
+def doctor(as_json: flags.AsJson = False) -> None:
     """List the back ends, and check and time those that are here."""
     from spiking.command import diagnosis
 

@@ -2,7 +2,7 @@
 
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -16,6 +16,7 @@ from spiking.experiments import run
 from spiking.experiments.data import cache
 from spiking.experiments.folds import study
 from spiking.experiments.run import Execution, IncompleteError
+from spiking.experiments.scoring.metrics import Results
 from spiking.experiments.settings import Settings, SettingsError, make_recipe
 from spiking.experiments.storage import run_folder
 
@@ -65,16 +66,26 @@ def train(
         out = out or run_folder.choose(name, prepared)
         with run_folder.claimed(out, prepared) as folder:
             display.introduce(prepared, backend, out)
-            try:
-                summary = run.run(prepared, folder, execution, display)
-            except (KeyboardInterrupt, OSError, IncompleteError) as error:
-                if folder.holds_work():
-                    error.add_note(
-                        f"The run is incomplete, and what is done is kept in {out}. To go on, run"
-                        " the same command again."
-                    )
-                raise
+            (summary,) = run_to_the_end([prepared], [folder], out, execution, display)
     display.conclude(summary, out)
+
+
+def run_to_the_end(
+    studies: Sequence[study.Study],
+    folders: Sequence[run_folder.RunFolder],
+    out: Path,
+    execution: Execution,
+    display: Display,
+) -> list[Results]:
+    try:
+        return run.run(studies, folders, execution, display)
+    except (KeyboardInterrupt, OSError, IncompleteError) as error:
+        if any(folder.holds_work() for folder in folders):
+            error.add_note(
+                f"The run is incomplete, and what is done is kept in {out}. To go on, run the same"
+                " command again."
+            )
+        raise
 
 
 def demo(out: Path | None) -> None:

@@ -13,17 +13,19 @@ from spiking.datasets.collection import Part
 from spiking.datasets.trial import listed
 from spiking.experiments.folds.splits import REFIT
 from spiking.experiments.folds.study import Study
-from spiking.experiments.reports import page
+from spiking.experiments.reports import methods, page
 from spiking.experiments.scoring import summary
 from spiking.experiments.scoring.metrics import Results
 from spiking.experiments.settings import caveats
 from spiking.experiments.storage.results import REPORT
+from spiking.experiments.workers.tasks import Job
 
 
 class Display:
     """Progress bars on a terminal. A log file gets a line for each checkpoint and fold."""
 
     def __init__(self) -> None:
+        self._runs: Sequence[str] = ()  # Their names, if there are several.
         self._console = terminal.console()
         self._bars = progress.Progress(
             progress.TextColumn("{task.description}"),
@@ -37,9 +39,9 @@ class Display:
             speed_estimate_period=600,
             disable=not self._console.is_terminal,
         )
-        self._bar_of: dict[int | None, progress.TaskID] = {}  # None is the whole run.
-        self._done: dict[int, float] = {}  # Of each fold that was left, its share.
-        self._before: dict[int, float] = {}  # What an earlier process had done of it.
+        self._bar_of: dict[Job | None, progress.TaskID] = {}  # None is the whole run.
+        self._done: dict[Job, float] = {}  # Of each job that was left, its share.
+        self._before: dict[Job, float] = {}  # What an earlier process had done of it.
         self._noted: set[str] = set()
         self._started = 0.0
         self._leaky = False
@@ -72,40 +74,50 @@ class Display:
         self._say(f"Training {study.settings.model}{how}, {len(study.folds)} folds, in {folder}.")
         self._leaky = study.settings.leaky
 
-    def start(self, left: Sequence[int]) -> None:
+    def introduce_several(self, names: Sequence[str], study: Study, folder: Path) -> None:
+        people = study.table.rows.subject.nunique()
+        self._say(f"{study.data}: {people} subjects, {len(study.folds)} folds.")
+        self._say(f"Training {len(names)} runs in {folder}.")
+        self._runs, self._leaky = names, study.settings.leaky
+
+    def start(self, left: Sequence[Job]) -> None:
         self._started, self._done = time.monotonic(), dict.fromkeys(left, 0.0)
         self._bar_of[None] = self._bars.add_task("Whole run", total=len(left))
 
-    def progress(self, fold: int, done: float) -> None:
-        if fold not in self._bar_of:
-            self._bar_of[fold] = self._bars.add_task(_title(fold), total=1)
-        self._done[fold] = done
-        self._bars.update(self._bar_of[fold], completed=done)
+    def progress(self, job: Job, done: float) -> None:
+        if job not in self._bar_of:
+            self._bar_of[job] = self._bars.add_task(self._title(job), total=1)
+        self._done[job] = done
+        self._bars.update(self._bar_of[job], completed=done)
         self._bars.update(self._bar_of[None], completed=sum(self._done.values()))
 
-    def resume(self, fold: int, done: float) -> None:
-        self._before[fold] = self._done[fold] = done
-        self._say(f"{_title(fold)} goes on from its checkpoint, at {done:.0%}.")
+    def resume(self, job: Job, done: float) -> None:
+        self._before[job] = self._done[job] = done
+        self._say(f"{self._title(job)} goes on from its checkpoint, at {done:.0%}.")
 
-    def pause(self, fold: int, losses: Sequence[float]) -> None:
-        if not self._console.is_terminal:
-            self._say(f"{_title(fold)}: epoch {len(losses)}, loss {losses[-1]:.4g} {self._left()}")
+    def pause(self, job: Job, losses: Sequence[float]) -> None:
+        if losses and not self._console.is_terminal:
+            self._say(
+                f"{self._title(job)}: epoch {len(losses)}, loss {losses[-1]:.4g} {self._left()}"
+            )
 
-    def finish(self, fold: int, record: dict[str, Any]) -> None:
-        self._settle(fold)
-        result = "trained"
+    def finish(self, job: Job, record: dict[str, Any]) -> None:
+        self._settle(job)
+        result = f"{record['accuracy']:.1%}" if job.fit.shuffled else "trained"
         if record.get("test_subjects"):
             people = listed(record["test_subjects"], 8)
             result = f"{record['accuracy']:.1%}{' (leaky)' * self._leaky} on subject {people}"
-        self._say(f"{_title(fold)}: {result} {self._left()}")
+        if tuned := record.get("tuned"):
+            result += ", with " + listed(f"{key}={value}" for key, value in tuned.items())
+        self._say(f"{self._title(job)}: {result} {self._left()}")
 
-    def fail(self, fold: int, cause: str) -> None:
-        self._settle(fold)
-        self._say(f"{_title(fold)} failed. {cause}", "red")
+    def fail(self, job: Job, cause: str) -> None:
+        self._settle(job)
+        self._say(f"{self._title(job)} failed. {cause}", "red")
 
-    def _settle(self, fold: int) -> None:
-        self.progress(fold, 1)
-        self._bars.remove_task(self._bar_of.pop(fold))
+    def _settle(self, job: Job) -> None:
+        self.progress(job, 1)
+        self._bars.remove_task(self._bar_of.pop(job))
 
     def _left(self) -> str:
         done = sum(self._done.values())
@@ -118,11 +130,13 @@ class Display:
             low, high = score["interval"]
             table.add_row(name, f"{score['accuracy']:.1%}", f"{low:.1%} to {high:.1%}")
         self._console.print(table)
+        for line in summary.describe_permutations(results):
+            self._say(line)
         if results.get("leaky"):
             self._say(caveats.LEAKY, "bold red")
         for sentence in caveats.of(results):
             self._say(sentence, "yellow")
-        self._say(f"{results['data']}: {page.describe_method(results)}")
+        self._say(f"{results['data']}: {methods.in_brief(results)}")
         for line in summary.describe_findings(results.get("findings", {})):
             self._say(line)
         self._say(f"Report: {folder / REPORT}")
@@ -130,6 +144,7 @@ class Display:
     def _say(self, message: str, style: str | None = None) -> None:
         self._console.print(message, style=style, soft_wrap=True)
 
-
-def _title(fold: int) -> str:
-    return "All subjects" if fold == REFIT else f"Fold {fold}"
+    def _title(self, job: Job) -> str:
+        title = f"{'Permutation' if job.fit.shuffled else 'Fold'} {job.fit.number}"
+        title = "All subjects" if job.fit.number == REFIT else title
+        return f"{self._runs[job.run]}, {title.lower()}" if self._runs else title

@@ -88,8 +88,10 @@ class EEGClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         trials, seconds = list(self._trials(X)), self._trained._recipe.segmentation.seconds
         if min(trial.seconds or 0 for trial in trials) < seconds:
             raise DataError(f"Every epoch must last {seconds:g} s, as a segment did in fit.")
+        # Every epoch gets an answer, so only training rejects any.
+        model = replace(self._trained, _recipe=replace(self._trained._recipe, reject=0))
         with collected_notes() as notes:
-            table = self._trained.predict(trials).assign(fold=0)
+            table = model.predict(trials).assign(fold=0)
         _warn_of_first(notes)
         return metrics.shares(metrics.by_trial(table, self._trained.classes), self._trained.classes)
 

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 
+import distributed
 import psutil
 import pytest
 import torch
@@ -45,7 +46,7 @@ def test_a_killed_workers_fold_runs_again(study, eescn_run, tmp_path, start, mon
     submit, killed = cluster.Cluster.submit, []
 
     def submit_and_kill(self, task):
-        if task.fold == 1 and not task.checkpoint:
+        if task.job.fit.number == 1 and not task.checkpoint:
             self._client.wait_for_workers(2, timeout=120)
         if task.checkpoint and not killed:
             killed.extend(self._client.run(os.getpid, workers=self._free[-1:]).values())
@@ -103,3 +104,33 @@ def test_gpus_are_shared_out(monkeypatch):
 def test_a_wrong_address_is_a_mistake(study, tmp_path):
     outcome = invoke("train", study, "--model=linear", "--out", tmp_path, "--scheduler=no://where")
     assert (outcome.exit_code, "--scheduler no://where cannot" in outcome.stderr) == (2, True)
+
+
+@pytest.fixture
+def empty_cluster():
+    local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(
+        n_workers=0, threads_per_worker=1, processes=False, **local
+    ) as own:
+        yield own
+
+
+def test_an_adaptive_cluster_is_asked_for_a_worker_for_each_fold(
+    study, tmp_path, empty_cluster, monkeypatch
+):
+    targets, ask = [], distributed.Adaptive.target
+
+    async def target(self):
+        targets.append(await ask(self))
+        return targets[-1]
+
+    monkeypatch.setattr(distributed.Adaptive, "target", target)
+    empty_cluster.adapt(minimum=0, maximum=1, interval="100ms")
+    train(study, tmp_path, "--model=linear", "--scheduler", empty_cluster.scheduler_address)
+    assert max(targets) >= 4
+
+
+def test_a_scheduler_that_gets_no_workers_ends_the_wait(study, tmp_path, empty_cluster):
+    flags = "--scheduler", empty_cluster.scheduler_address, "--wait-seconds=0.5"
+    outcome = invoke("train", study, "--out", tmp_path, "--model=linear", *flags)
+    assert (outcome.exit_code, "no workers for 0.5 s" in outcome.stderr) == (1, True)

@@ -4,6 +4,7 @@ import shutil
 
 import pandas as pd
 import pytest
+import scipy
 from hypothesis import given
 from hypothesis import strategies as st
 from recording import noise, write_manifest, write_recording
@@ -24,6 +25,14 @@ def test_the_report_has_every_part_and_needs_no_other_file(eescn_run):
     assert list(layers["blocks.0.conv"]) == ["additions"]
 
 
+def test_the_methods_name_the_filters_the_optimiser_the_versions_and_the_sources(eescn_run):
+    page = (eescn_run / "report.html").read_text()
+    methods = page[page.index("<h2>Methods") :].split("<h2>")[1]
+    wanted = "Butterworth", "alpha (8 to 13 Hz)", "differential entropy", "2 epochs with Adam"
+    wanted += "batches of 4", "width=0.05", "Xu et al.", f"scipy {scipy.__version__}"
+    assert [words for words in wanted if words not in methods] == []
+
+
 def test_a_report_can_be_written_again_also_for_the_first_format(eescn_run, tmp_path, pytestconfig):
     run = shutil.copytree(eescn_run, tmp_path / "new", ignore=shutil.ignore_patterns("*.html"))
     old = shutil.copytree(pytestconfig.rootpath / "tests/stored/samples/format-1", tmp_path / "o")
@@ -39,10 +48,10 @@ def test_runs_are_compared_person_by_person(study, eescn_run, tmp_path):
     test = stats.ttest_rel(*((t.label == t.prediction).groupby(t.subject).mean() for t in tables))
     output = invoke("report", tmp_path, eescn_run).output
     assert f" {test.pvalue:.2g} " in output
-    assert "differ in their --normalize" in output
+    assert all(words in output for words in ("differ in their --normalize", "majority", "Balanced"))
 
 
-def test_holm_and_what_cannot_be_compared():
+def test_bonferroni_and_what_cannot_be_compared():
     def run(right, labels="a"):
         rows = [(n, "1", k, labels, "ab"[k >= r]) for n, r in enumerate(right) for k in range(9)]
         columns = ["subject", "session", "trial", "label", "prediction"]
@@ -51,7 +60,12 @@ def test_holm_and_what_cannot_be_compared():
     a, b, c = [9, 8, 9, 7], [5, 6, 4, 5], [4, 7, 1, 5]
     ab, ac, bc = (stats.ttest_rel(*pair).pvalue for pair in ((a, b), (a, c), (b, c)))
     found = comparison.compare([run(a), run(b), run(c)])
-    assert [each.p for each in found] == pytest.approx([3 * ab, 2 * ac, bc])
+    assert [each.p for each in found] == pytest.approx([3 * ab, 3 * ac, min(1, 3 * bc)])
+    interval = stats.ttest_rel(a, b).confidence_interval(1 - 0.05 / 3)
+    assert found[0].interval == pytest.approx([end / 9 for end in interval])
+    for people in range(2, 14):  # Without any spread, too, the interval agrees with p.
+        (gap,) = comparison.compare([run([8] * people), run([4] * people)])
+        assert (gap.p < 0.05) == (gap.interval[0] > 0) == (people > 10)
     assert found[0].mean == pytest.approx(13 / 36)
     assert comparison.compare([run(a), run(a)])[0].p == 1
     for other, message in (run(a, "b"), "other labels"), (run([3]), "needs two"):

@@ -31,7 +31,9 @@ def failing(monkeypatch):
 
     def at(fold, error):
         def run_task(study, task, *rest):
-            if task.fold == fold and (task.checkpoint or study.settings.model == "linear"):
+            if task.job.fit.number == fold and (
+                task.checkpoint or study.settings.model == "linear"
+            ):
                 raise error
             return original(study, task, *rest)
 

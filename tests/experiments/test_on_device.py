@@ -15,6 +15,7 @@ pytestmark = pytest.mark.skipif(torch.__version__ < "2.10", reason="no device ca
 RUNS = [
     "linear",
     "tangent seconds=2 adapt=true",
+    "cca seconds=2 frequencies=10,13",
     "eescn epochs=2 width=0.05 frames=4 patience=2",
     "eescn epochs=1 width=0.05 frames=4 scale_frames=true optimizer=sgd",
     "cnn-rnn epochs=1 width=0.05 frames=4",

@@ -10,7 +10,6 @@ import json
 import os
 import re
 import time
-import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
@@ -21,19 +20,17 @@ from typing import Any
 
 import platformdirs
 import safetensors.numpy
-from numpy.typing import NDArray
 
 from spiking.datasets.collection import Numbering, Part
 from spiking.datasets.formats import text
 from spiking.datasets.signals import landmarks
 from spiking.datasets.trial import DataError, collected_notes, warn
-from spiking.experiments import provenance
+from spiking.experiments import files, provenance
 from spiking.experiments.data.trials import SegmentedTrial, TrialInfo, cut
-from spiking.experiments.files import write_atomically
 from spiking.models.common.recipe import Segments
 from spiking.models.common.segmentations import Segmentation
 
-FORMAT = 3
+FORMAT = 4
 VARIABLE, LIMIT_VARIABLE = "SPIKING_CACHE", "SPIKING_CACHE_GB"
 _HEADER = "spiking"
 _ENTRY = re.compile(r"[0-9a-f]{32}\.safetensors")
@@ -121,17 +118,10 @@ def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value).encode()).hexdigest()[:32]
 
 
-def _stamps(files: Iterable[Path]) -> list[list[int] | None]:
+def _stamps(paths: Iterable[Path]) -> list[list[int] | None]:
     # The time of the last change of any kind shows a copy that kept the old modification time.
-    states = (file.stat() if file.exists() else None for file in files)
+    states = (file.stat() if file.exists() else None for file in paths)
     return [s and [s.st_ino, s.st_size, s.st_mtime_ns, s.st_ctime_ns] for s in states]
-
-
-def _checksum(header: dict[str, Any], arrays: Iterable[NDArray[Any]]) -> int:
-    total = zlib.crc32(json.dumps(header, sort_keys=True).encode())
-    for array in arrays:
-        total = zlib.crc32(array.tobytes(), total)
-    return total
 
 
 def _store(
@@ -152,10 +142,10 @@ def _store(
     }
     arrays: dict[str, Any] = {str(n): trial.load() for n, trial in enumerate(segmented)}
     arrays |= {f"landmarks {n}": trial.landmarks for n, trial in enumerate(segmented)}
-    content = json.dumps(header | {"checksum": _checksum(header, arrays.values())})
+    content = json.dumps(header | {"checksum": files.checksum(header, arrays.values())})
     try:
         entry.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        write_atomically(entry, safetensors.numpy.save(arrays, {_HEADER: content}))
+        files.write_atomically(entry, safetensors.numpy.save(arrays, {_HEADER: content}))
     except OSError as error:
         warn(
             f"Features cannot be cached in {entry.parent} ({error.strerror}), so the next run will"
@@ -177,7 +167,7 @@ def _open(
                 return None
             marks = [file.get_tensor(f"landmarks {number}") for number in numbers]
             segments = (file.get_tensor(str(number)) for number in numbers)
-            if checksum != _checksum(header, itertools.chain(segments, marks)):
+            if checksum != files.checksum(header, itertools.chain(segments, marks)):
                 return None
     except (OSError, ValueError, KeyError, TypeError, safetensors.SafetensorError):
         return None

@@ -1,4 +1,4 @@
-"""Finds the trials that share samples, which must stay on one side of a split."""
+"""Finds the trials that share samples or a group, which must stay on one side of a split."""
 
 from collections.abc import Sequence
 
@@ -6,7 +6,7 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from spiking.datasets.signals import landmarks
 from spiking.datasets.trial import DataError
-from spiking.experiments.data.trials import SegmentedTrial
+from spiking.experiments.data.trials import SegmentedTrial, TrialInfo
 
 
 def overlap_groups(segmented: Sequence[SegmentedTrial]) -> list[int]:
@@ -32,6 +32,26 @@ def overlap_groups(segmented: Sequence[SegmentedTrial]) -> list[int]:
     for link in links:
         joined.merge(*link)
     return [joined[number] for number in range(len(segmented))]
+
+
+def with_named_groups(overlaps: Sequence[int], trials: Sequence[TrialInfo]) -> list[int]:
+    """Joins the `overlaps` further, by the manifest's column group."""
+    if groups_are_cohorts(trials):
+        return list(overlaps)
+    joined = DisjointSet(range(len(trials)))
+    firsts: dict[object, int] = {}
+    for number, info in enumerate(trials):
+        joined.merge(overlaps[number], number)
+        if info.group is not None:
+            joined.merge(firsts.setdefault((info.subject, info.group), number), number)
+    named = any(info.group is not None for info in trials)
+    return [joined[number] for number in range(len(trials))] if named else list(overlaps)
+
+
+def groups_are_cohorts(trials: Sequence[TrialInfo]) -> bool:
+    """Manifests also use the name for patients and controls, with one value for each person."""
+    pairs = {(info.subject, info.group) for info in trials}
+    return any(group for _, group in pairs) and len(pairs) == len({name for name, _ in pairs})
 
 
 def _overlapping(spans: Sequence[tuple[str, int, int] | None]) -> list[tuple[int, int]]:

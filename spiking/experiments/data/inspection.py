@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from spiking.datasets import names
 from spiking.datasets.collection import Choices, Part
 from spiking.datasets.discovery import open_data
 from spiking.datasets.trial import UNKNOWN_SUBJECT, DataError, collected_notes, merged, warn
@@ -12,6 +13,7 @@ from spiking.experiments.data import cache, segments
 from spiking.experiments.data.duplicates import overlap_groups
 from spiking.experiments.data.trials import SegmentedTrial, TrialInfo
 from spiking.models.common.recipe import Recipe
+from spiking.models.common.segmentations import Segmentation
 
 FORMAT = 1
 
@@ -27,12 +29,15 @@ def describe_data(
     folder, channels = cache.default_folder(), []
     with collected_notes() as notes, cache.limited(folder):
         data = open_data(path, choices)
-        segmented, errors = _usable(reading(data.parts), recipe, folder)
+        segmented, errors = _usable(reading(data.parts), recipe.segmentation, folder)
         if may_shorten and (shorter := segments.shortened_to_fit(segmented, recipe)):
             recipe = shorter
-            segmented, errors = _usable(reading(data.parts), recipe, folder)
+            segmented, errors = _usable(reading(data.parts), recipe.segmentation, folder)
         trials = [trial.info for trial in segmented]
         try:
+            if (narrowed := segments.over_those_used(segmented, recipe)) != recipe.segmentation:
+                segmented, errors = _usable(reading(data.parts), narrowed, folder)
+            names.warn_of_lookalikes("labels", (info.label for info in trials))
             channels = segments.choose_inputs(trials, recipe).channels if trials else []
             overlap_groups(segmented)
             _warn_of_impossible_splits(trials)
@@ -62,13 +67,13 @@ def describe_data(
 
 
 def _usable(
-    parts: Iterable[Part], recipe: Recipe, folder: Path | None
+    parts: Iterable[Part], segmentation: Segmentation, folder: Path | None
 ) -> tuple[list[SegmentedTrial], list[str]]:
     """The trials, and why the other files cannot be read."""
     segmented, errors = [], []
     for part in parts:
         try:
-            segmented += cache.segmented_trials(part, [recipe.segmentation], folder)[0]
+            segmented += cache.segmented_trials(part, [segmentation], folder)[0]
         except DataError as error:
             errors.append(str(error))
     return segmented, errors

@@ -15,10 +15,11 @@ from torch import Tensor
 
 from spiking.datasets.electrodes import standard_name
 from spiking.datasets.trial import DataError, Trial, listed, warn
-from spiking.experiments.data.duplicates import overlap_groups
+from spiking.experiments.data.duplicates import overlap_groups, with_named_groups
 from spiking.experiments.data.trials import SegmentedTrial, TrialInfo, cut
 from spiking.models.common.options import names_in
 from spiking.models.common.recipe import Inputs, Recipe, Segments
+from spiking.models.common.segmentations import Segmentation
 
 # A feature that never varies becomes 0, not its rounding noise magnified.
 _LEAST_DEVIATION = 1e-4
@@ -61,7 +62,8 @@ class SegmentTable:
     inputs: Inputs
     rows: pd.DataFrame  # One for each segment: _COLUMNS, and any `stimulus` ("" if unknown).
     # For each segment, a number that is the same within a trial, and in trials that share samples.
-    groups: NDArray[np.intp]
+    overlaps: NDArray[np.intp]
+    groups: NDArray[np.intp]  # Likewise, and also throughout one of the manifest's groups.
     # Each person's own, from all their segments, so that a fold's share of them does not matter.
     personal_scaler: "_PersonalScalers"
     trials: list[TrialInfo]  # Of the whole table, whatever share of it this is.
@@ -74,9 +76,14 @@ class SegmentTable:
     def take(self, indices: NDArray[np.intp]) -> "SegmentTable":
         features, rows = np.asarray(self.features[indices]), self.rows.iloc[indices]
         first = None if self.first_labels is None else self.first_labels[indices]
+        overlaps, groups = self.overlaps[indices], self.groups[indices]
         return replace(
-            self, features=features, rows=rows, groups=self.groups[indices], first_labels=first
+            self, features=features, rows=rows, overlaps=overlaps, groups=groups, first_labels=first
         )
+
+    def outline(self, indices: NDArray[np.intp]) -> "SegmentTable":
+        """Like `take`, for a split, which needs no copy of the features."""
+        return replace(self, features=self.features[:, :0]).take(indices)
 
     def read_by(self, recipe: Recipe, scaler: Scaler | None) -> Tensor:
         """Scaled, unless the model sees to that itself."""
@@ -94,7 +101,23 @@ class SegmentTable:
 
 def tabulate(trials: Iterable[Trial], recipe: Recipe, needed: Inputs | None = None) -> SegmentTable:
     """Reads one trial at a time. Every trial must offer what is `needed`, if that is given."""
-    return assemble([cut(trial, recipe.segmentation) for trial in trials], recipe, needed)
+    segmentation = recipe.segmentation
+    if needed:
+        segmentation = segmentation.over(needed.channels)
+    elif recipe.reference or recipe.reject:
+        trials = list(trials)
+        segmentation = over_those_used([cut(trial, segmentation) for trial in trials], recipe)
+    return assemble([cut(trial, segmentation) for trial in trials], recipe, needed)
+
+
+def over_those_used(segmented: Sequence[SegmentedTrial], recipe: Recipe) -> Segmentation:
+    """The recipe's segmentation, told of the model's electrodes if some trials have others."""
+    infos = [each.info for each in segmented if each.info.segments or each.info.rejected]
+    if not infos or not (recipe.reference or recipe.reject):
+        return recipe.segmentation
+    used = choose_inputs(infos, recipe).channels
+    alike = all(len(info.channels) == len(used) for info in infos)
+    return recipe.segmentation if alike else recipe.segmentation.over(used)
 
 
 def assemble(
@@ -105,8 +128,8 @@ def assemble(
 ) -> SegmentTable:
     """With a `folder`, the features are mapped from a temporary file in it."""
     kept = long_enough(segmented, recipe, adjustable=needed is None)
-    groups = overlap_groups(kept)
-    trials = [trial.info for trial in kept]
+    overlaps, trials = overlap_groups(kept), [trial.info for trial in kept]
+    groups = with_named_groups(overlaps, trials)
     inputs = needed or choose_inputs(trials, recipe)
     counts = [trial.info.segments for trial in kept]
     features, rows, start = None, [], 0
@@ -126,7 +149,8 @@ def assemble(
         table["stimulus"] = np.repeat(np.array(stimuli, object), counts)
     fit = Scaler.whitener if recipe.whitens_these(inputs) else Scaler.fit
     personal_scaler = _PersonalScalers(features, table.groupby("subject").indices, fit)
-    return SegmentTable(features, inputs, table, np.repeat(groups, counts), personal_scaler, trials)
+    numbers = np.repeat(overlaps, counts), np.repeat(groups, counts)
+    return SegmentTable(features, inputs, table, *numbers, personal_scaler, trials)
 
 
 class _PersonalScalers:
@@ -158,19 +182,44 @@ def long_enough(
         )
     if not segmented:
         raise DataError("The data hold no trial.")
+    _count_rejected([trial.info for trial in segmented], recipe.reject)
     if not kept:
         setting = "frames" if hasattr(recipe, "frames") else "seconds"
         raise DataError(
             f"No trial is as long as one segment, {recipe.segmentation.seconds:g} s."
             + f" Shorten the segments with --set {setting}=N." * adjustable
         )
-    for info in (trial.info for trial in segmented if not trial.info.segments):
+    for info in (each.info for each in segmented if not each.info.segments + each.info.rejected):
         lasts = f"{info.seconds:g} s" + " with its bad spans" * bool(info.bad_seconds)
         warn(
             f"Left out {info.source}: it lasts {lasts}, and one segment takes"
             f" {recipe.segmentation.seconds:g} s."
         )
     return kept
+
+
+def _count_rejected(trials: Sequence[TrialInfo], limit: float) -> None:
+    if not limit or not any(info.segments + info.rejected for info in trials):
+        return
+    counts = pd.DataFrame(
+        [(info.subject, info.label, info.rejected, info.segments) for info in trials],
+        columns=["subject", "label", "rejected", "kept"],
+    )
+    if not counts.kept.any():
+        raise DataError(
+            f"Every segment exceeds {limit:g} microvolts from peak to peak. Raise --set reject, or"
+            " leave noisy electrodes out with --set without."
+        )
+    shares = [
+        f"{rejected} of {rejected + kept}" + f" in class {label!r}" * bool(label)
+        for label, rejected, kept in counts.groupby("label")[["rejected", "kept"]]
+        .sum()
+        .itertuples()
+    ]
+    warn(f"Rejected segments beyond {limit:g} microvolts from peak to peak: {listed(shares)}.")
+    people = counts.groupby("subject", sort=False)[["rejected", "kept"]].sum()
+    if len(lost := people.index[(people.kept == 0) & (people.rejected > 0)]):
+        warn(f"Every segment of subject {listed(lost)} was rejected.")
 
 
 def shortened_to_fit(segmented: Sequence[SegmentedTrial], recipe: Recipe) -> Recipe | None:

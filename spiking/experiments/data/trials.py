@@ -36,6 +36,8 @@ class TrialInfo:
     duration: float | None  # Of each.
     span: tuple[str, int, int] | None  # Its file, and its samples there.
     bad_seconds: float  # That were left out.
+    group: str | None
+    rejected: int  # Segments that were left out for their amplitude.
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ def cut(trial: Trial, segmentation: Segmentation) -> SegmentedTrial:
     supplied = trial.features
     values = trial.signal if supplied is None else supplied.values
     with np.errstate(over="ignore", invalid="ignore"):
-        wide, starts = segmentation.cut_with_starts(trial)
+        wide, starts, rejected = segmentation.cut_with_starts(trial)
         segments = np.ascontiguousarray(wide, np.float32)
     if not np.isfinite(segments).all():
         raise DataError(f"{trial.source} has values too large to compute with: check its units.")
@@ -73,10 +75,12 @@ def cut(trial: Trial, segmentation: Segmentation) -> SegmentedTrial:
         span=trial._span,
         bad_seconds=0 if segmentation.keep_bad else _bad_seconds(trial),
         duration=segmentation.duration(trial),
+        group=trial.group,
+        rejected=rejected,
     )
     return SegmentedTrial(info, lambda: segments)
 
 
 def _bad_seconds(trial: Trial) -> float:
     clean = stretches.clean_pieces(trial, trial) if trial.bad else [trial]
-    return (trial.seconds or 0) - sum(piece.seconds or 0 for piece in clean)
+    return round((trial.seconds or 0) - sum(piece.seconds or 0 for piece in clean), 6)

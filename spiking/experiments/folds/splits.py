@@ -1,15 +1,36 @@
 """Divides the segments into a protocol's folds, and a fold's training side for validation."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from spiking.datasets.trial import DataError, listed, warn
+from spiking.experiments.data.segments import SegmentTable
+from spiking.experiments.folds import order
 from spiking.experiments.settings import Settings
-from spiking.experiments.settings.protocols import PROTOCOLS, Indices, Protocol, Request, Sides
+from spiking.experiments.settings.protocols import (
+    CHRONOLOGICAL,
+    PROTOCOLS,
+    Indices,
+    Protocol,
+    Request,
+    Sides,
+)
 
 REFIT = 0  # In place of a fold's number: training on everything.
+
+
+class Fit(NamedTuple):
+    """One piece of a run's work."""
+
+    number: int  # A fold's, or REFIT. If it is `shuffled`, a permutation's, from 1.
+    shuffled: bool = False
+
+    @property
+    def name(self) -> str:
+        return f"permutation-{self.number:04}" if self.shuffled else f"fold-{self.number:02}"
 
 
 @dataclass(frozen=True)
@@ -24,9 +45,16 @@ class Fold:
         return np.setdiff1d(self.pool, self.test, assume_unique=True)
 
 
+def split_table(table: SegmentTable, settings: Settings) -> list[Fold]:
+    times = order.times(table) if settings.protocol == CHRONOLOGICAL else 0
+    return split(table.rows.assign(time=times), table.groups, settings)
+
+
 def split(rows: pd.DataFrame, groups: Indices, settings: Settings) -> list[Fold]:
     protocol = PROTOCOLS[settings.protocol]
-    request = Request(settings.protocol, settings.folds, settings.test_subjects, settings.seed)
+    request = Request(
+        settings.protocol, settings.folds, settings.test_subjects, settings.split_seed
+    )
     rows = rows.assign(group=groups).reset_index(drop=True)
     if rows.label.nunique() < 2:
         raise DataError(
@@ -92,10 +120,13 @@ def _within_people(rows: pd.DataFrame, protocol: Protocol, request: Request) -> 
     if not kept:
         raise DataError(
             f"{request.protocol} needs two classes to train on in each of a person's folds, and"
-            " nobody has enough separate trials for that. Across people, use --protocol loso."
+            f" nobody has {protocol.needs} for that. Across people, use --protocol loso."
         )
     if left_out:
-        warn(f"Left out subjects with fewer than two classes to train on: {listed(left_out)}.")
+        warn(
+            f"Left out subjects with fewer than two classes to train on: {listed(left_out)}. Each"
+            f" needs {protocol.needs}."
+        )
     if unlearned:
         warn(
             "Some training folds lack a class, whose test segments then count as errors: subject"

@@ -9,9 +9,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from spiking import plots
+from spiking.datasets.electrodes import positions
 from spiking.experiments.scoring.metrics import Results
 
 _BLUE, _ORANGE, _GREY = "#0072b2", "#d55e00", "#666666"
+_LOST = "Points lost by the true class's score"
 _MOST_NAMED_BANDS, _AXIS_CHARACTERS = 12, 80
 
 
@@ -69,6 +72,28 @@ def losses(results: Results) -> Figure:
                 axes.plot(range(1, len(values) + 1), values, ".-", alpha=0.6, lw=1, ms=3, **style)
     axes.set(xlabel="Epoch", ylabel="Loss", ylim=(0, None))
     axes.legend(frameon=False)
+    return figure
+
+
+def reliance(found: dict[str, dict[str, float]]) -> Figure:
+    """A scalp map of the electrodes, or bars if they have no places; and bars for the bands."""
+    figure = Figure((8, 3.8), layout="constrained")
+    widths = [3 if kind == "electrodes" else 2 for kind in found]
+    panels = figure.subplots(1, len(found), squeeze=False, width_ratios=widths)[0]
+    for axes, (kind, losses) in zip(panels, found.items(), strict=True):
+        points = 100 * np.array([*losses.values()])
+        if kind == "electrodes" and set(losses) <= set(positions()):
+            places = np.array([positions()[name] for name in losses])
+            dots = plots._scalp_map(axes, points, places, min(260, 6000 / len(places)))
+            for name, place in zip(losses, dots.get_offsets(), strict=True):
+                below = 0, -6 - dots.get_sizes()[0] ** 0.5 / 2
+                axes.annotate(name, place, below, textcoords="offset points", ha="center", size=6)
+            figure.colorbar(dots, ax=axes, label=_LOST, shrink=0.8)
+        else:
+            axes.barh(range(len(points)), points, color=_BLUE)
+            axes.set_yticks(range(len(points)), list(losses), parse_math=False)
+            axes.set(xlabel=_LOST, ylim=(len(points) - 0.5, -0.5))
+            axes.spines[["top", "right"]].set_visible(False)
     return figure
 
 

@@ -3,17 +3,17 @@
 import itertools
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from spiking.datasets.trial import DataError
-from spiking.experiments.scoring import intervals
 from spiking.experiments.scoring.metrics import Results
 from spiking.experiments.settings.protocols import NEW_STIMULI
 
+_LEVEL = 0.05
 _TRIAL = ["subject", "session", "trial"]
 _BY_NAME = "People were paired by name: the runs do not show that their recordings are the same."
 
@@ -33,16 +33,22 @@ class Difference:
     names: tuple[str, str]
     people: int
     mean: float
+    # Both have Bonferroni's correction, so the interval excludes 0 just when p is below 0.05.
     interval: tuple[float, float]
-    p: float  # Of a paired t-test, with Holm's correction for the number of pairs.
+    p: float  # Of a paired t-test.
 
 
 def compare(runs: Sequence[Run]) -> list[Difference]:
-    found = [_difference(*pair) for pair in itertools.combinations(runs, 2)]
-    chances = [each.p for each in found]
-    adjusted = np.maximum.accumulate(np.sort(chances) * np.arange(len(found), 0, -1)).clip(max=1)
-    ranks = np.argsort(chances).argsort()
-    return [replace(each, p=adjusted[rank]) for each, rank in zip(found, ranks, strict=True)]
+    return differences(list(itertools.combinations(runs, 2)))
+
+
+def differences(pairs: Sequence[tuple[Run, Run]]) -> list[Difference]:
+    return [_difference(*pair, tests=len(pairs)) for pair in pairs]
+
+
+def describe_test(pairs: int) -> str:
+    corrected = f" Both have Bonferroni's correction for {pairs} pairs." * (pairs > 1)
+    return f"Each difference's interval and p are from a paired t-test over people.{corrected}"
 
 
 def caveats(runs: Sequence[Run]) -> list[str]:
@@ -50,9 +56,10 @@ def caveats(runs: Sequence[Run]) -> list[str]:
         "data": [run.results["data"] for run in runs],
         "protocol": [run.results["settings"]["protocol"] for run in runs],
         "--normalize": [run.results["settings"]["normalize"] for run in runs],
+        "segments' seconds": [f"{run.results.get('segment_seconds') or 0:g}" for run in runs],
     }
     return [
-        f"The runs differ in their {name}: {', '.join(values)}."
+        f"The runs differ in their {name}: {', '.join(dict.fromkeys(values))}."
         for name, values in aspects.items()
         if len(set(values)) > 1
     ] + [_BY_NAME] * (not by_content(*runs))
@@ -91,7 +98,7 @@ def _relabelled(first: Run, second: Run, people: dict[str, str]) -> bool:
     return bool((pd.concat(labels, axis=1, join="inner").nunique(axis=1) > 1).any())
 
 
-def _difference(first: Run, second: Run) -> Difference:
+def _difference(first: Run, second: Run, tests: int) -> Difference:
     people, both = _pairs_of_people(first, second), f"{first.name} and {second.name}"
     if _relabelled(first, second, people):
         raise DataError(f"{both} give the same trials other labels, so they cannot be compared.")
@@ -109,11 +116,13 @@ def _difference(first: Run, second: Run) -> Difference:
         for name in samples
     ]
     mean, error = gaps[0].mean(), np.hypot.reduce([each.sem() for each in gaps])
-    if not error > 1e-12:  # With no spread there is no t: each person's sign is all there is.
-        unseen = intervals.unseen_share(len(people))
+    level = _LEVEL / tests
+    if not error > 1e-12:  # With no spread there is no t. The sample may have missed other people.
+        unseen = 1 - (level / 2) ** (1 / len(people))
         interval = mean - unseen * (1 + mean), mean + unseen * (1 - mean)
-        p = 2.0 ** (1 - len(people)) if mean else 1.0
+        p = 2 * (1 + abs(mean)) ** -len(people)
     else:
         student = stats.t(min(map(len, gaps)) - 1, mean, error)
-        interval, p = student.interval(0.95), 2 * min(student.cdf(0), student.sf(0))
-    return Difference((first.name, second.name), len(people), mean, interval, p)
+        interval, p = student.interval(1 - level), 2 * min(student.cdf(0), student.sf(0))
+    low, high = np.clip(interval, -1, 1).tolist()
+    return Difference((first.name, second.name), len(people), mean, (low, high), min(1, p * tests))

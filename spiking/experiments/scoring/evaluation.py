@@ -7,7 +7,7 @@ import pandas as pd
 
 from spiking.experiments.folds.splits import Fold, stimuli_of, subjects_of
 from spiking.experiments.folds.study import Study
-from spiking.experiments.scoring import metrics
+from spiking.experiments.scoring import metrics, reliance
 from spiking.experiments.training.trained_model import (
     TrainedModel,
     classify,
@@ -21,7 +21,7 @@ from spiking.models.linear import LinearRecipe
 def evaluate(study: Study, fold: Fold, model: TrainedModel) -> dict[str, Any]:
     rows, test = study.table.rows, study.table.take(fold.test)
     predicted, found = examine(model, test)
-    linear = replace(study.settings, model="linear", recipe=LinearRecipe(), preset=None)
+    linear = replace(study.settings, model="linear", recipe=LinearRecipe(), preset=None, tune=None)
     baseline = fit(study.baseline.take(fold.train), linear, fold.number)
     plain = classify(baseline, study.baseline.take(fold.test))
     # A class that this fold did not train on gets no score.
@@ -49,5 +49,6 @@ def evaluate(study: Study, fold: Fold, model: TrainedModel) -> dict[str, Any]:
         record["train_stimuli"] = stimuli_of(rows, fold.train)
         record["test_stimuli"] = stimuli_of(rows, fold.test)
     layers = layer_activity(model, test) if study.settings.recipe.spikes else {}
-    table = predicted.to_dict("list")
-    return {"record": record, "predictions": table, "findings": found, "layers": layers}
+    relied_on = reliance.measure(model, study.table, fold, study.settings.device)
+    inside = {"findings": found, "layers": layers, "reliance": relied_on}
+    return {"record": record, "predictions": predicted.to_dict("list")} | inside

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from spiking.experiments import provenance
+from spiking.experiments.folds import order
 from spiking.experiments.folds.splits import stimuli_of
 from spiking.experiments.folds.study import Study
 from spiking.experiments.scoring import estimates, metrics
@@ -27,7 +28,8 @@ def summarize(
     table = table.astype(dict.fromkeys(table.select_dtypes("float64"), "float32"))
     table = _with_stimuli_and_overlaps(table, study, [record["fold"] for record in records])
     settings = asdict(study.settings)
-    settings["model_settings"] = settings.pop("recipe")
+    tuned = study.settings.grid
+    settings["model_settings"] = {k: v for k, v in settings.pop("recipe").items() if k not in tuned}
     notes = [*study.notes, *dict.fromkeys(note for each in outcomes for note in each["notes"])]
     origins = {each["record"]["fold"]: provenance.of(each) for each in outcomes}
     for record in records:
@@ -45,13 +47,16 @@ def summarize(
     summary = {
         **scores(table, classes, study.settings.protocol),
         "shared_stimuli": _shares_stimuli(study),
+        **order.confounds(study.table, study.settings.protocol),
         "leaky": study.settings.leaky,
         "backend": ", ".join(backends) or None,
         "folds": records,
         **({"missing_folds": missing} if missing else {}),
         "findings": mean_over_folds([each["findings"] for each in outcomes]),
         "layers": mean_over_folds([each["layers"] for each in outcomes]),
+        "reliance": mean_over_folds([each.get("reliance", {}) for each in outcomes]),
         "data": study.data,
+        "sfreq": sorted({float(info.sfreq) for info in study.table.trials} - {0}),
         "labels": study.labelling.meaning,
         "features": study.table.inputs.features,
         "classes": classes,
@@ -98,6 +103,22 @@ def _shares_stimuli(study: Study) -> bool:
     return "stimulus" in rows and any(
         set(stimuli_of(rows, fold.train)) & set(stimuli_of(rows, fold.test)) for fold in study.folds
     )
+
+
+def permutation_test(accuracy: float, shuffled: list[float]) -> dict[str, Any]:
+    """The true labels count as one more permutation, so that p is never 0."""
+    as_good = sum(each >= accuracy - 1e-9 for each in shuffled)
+    return {"accuracies": shuffled, "p": (as_good + 1) / (len(shuffled) + 1)}
+
+
+def describe_permutations(results: Results) -> list[str]:
+    if not (test := results.get("permutations")):
+        return []
+    shuffled = test["accuracies"]
+    return [
+        f"With shuffled labels, {len(shuffled)} repetitions scored {np.mean(shuffled):.1%} on"
+        f" average and {max(shuffled):.1%} at best: p = {test['p']:.2g}."
+    ]
 
 
 def mean_over_folds(folds: Sequence[Any]) -> Any:

@@ -1,7 +1,8 @@
 """The choices that define a study, checked before any data is read."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
+from itertools import product
 from typing import Any
 
 import torch
@@ -19,6 +20,7 @@ NORMALIZATIONS = {
     "train": "by each fold's training data",
     "subject": "per person, by their own unlabelled recordings (the test person's too)",
 }
+_FEWEST_PERMUTATIONS = 19  # That can give a p of 0.05.
 _PARSERS: dict[type, tuple[Callable[[Any], Any], str]] = {
     int: (int, "a whole number"),
     float: (float, "a number"),
@@ -48,6 +50,9 @@ class Settings:
     backend: str = "auto"
     refit: bool = False
     weights: bool = True
+    fold_seed: int | None = None
+    permutations: int | None = None
+    tune: list[str] | None = None  # Each is KEY=A,B,C. The recipe has the first of each.
 
     def __post_init__(self) -> None:
         if self.device == "auto":
@@ -66,8 +71,29 @@ class Settings:
             raise SettingsError("--test-subjects names nobody: name someone, or leave it out.")
         if self.folds is not None and self.folds < 2:
             raise SettingsError(f"--folds must be at least 2; got {self.folds}.")
-        if not 0 <= self.seed < 2**32:
-            raise SettingsError(f"--seed must be from 0 to {2**32 - 1}; got {self.seed}.")
+        for flag, seed in ("--seed", self.seed), ("--fold-seed", self.split_seed):
+            if not 0 <= seed < 2**32:
+                raise SettingsError(f"{flag} must be from 0 to {2**32 - 1}; got {seed}.")
+        if (self.permutations or 0) < 0:
+            raise SettingsError(f"--permutations must be at least 0; got {self.permutations}.")
+
+    @property
+    def split_seed(self) -> int:
+        return self.seed if self.fold_seed is None else self.fold_seed
+
+    @property
+    def grid(self) -> dict[str, list[Any]]:
+        """The values of each setting that is tuned."""
+        return grid_of(self.model, type(self.recipe), self.tune or ())
+
+    def candidates(self) -> list[Recipe]:
+        """Every combination of the tuned values; or the recipe alone."""
+        grid = self.grid
+        combinations = (dict(zip(grid, each, strict=True)) for each in product(*grid.values()))
+        try:
+            return [replace(self.recipe, **values) for values in combinations]
+        except ValueError as error:
+            raise SettingsError(f"--tune: {error}.") from error
 
     @property
     def choices(self) -> Choices:
@@ -82,7 +108,12 @@ class Settings:
         recipe, values = self.recipe, asdict(self.recipe)
         preset = recipe.presets.get(self.preset or "")
         usual = asdict(type(recipe)(**preset.settings if preset else {}))
-        changed = [name for name, value in values.items() if value != usual[name]]
+        changed = [name for name in values if values[name] != usual[name] and name not in self.grid]
+        for name in self.grid:
+            if all(needs := [each.idle_settings().get(name) for each in self.candidates()]):
+                yield f"--tune {name} has no effect, since it needs {needs[0]}."
+        if 0 < (count := self.permutations or 0) < _FEWEST_PERMUTATIONS:
+            yield f"With --permutations {count}, p cannot be below {1 / (count + 1):.2g}."
         if preset and preset.ours:
             yield f"--preset {self.preset} has our settings for {preset.dataset}, not a paper's."
         if preset and changed:
@@ -128,7 +159,17 @@ def make_settings(
     """`flags` that are not None outrank the preset's, which hold for its own data set alone."""
     given = {name: value for name, value in flags.items() if value is not None}
     model, preset = given.pop("model", DEFAULT_MODEL), given.pop("preset", None)
-    recipe = make_recipe(model, given.pop("set", ()), given.pop("epochs", None), preset)
+    assignments, epochs = given.pop("set", ()), given.pop("epochs", None)
+    if tune := given.pop("tune", None):
+        grid = grid_of(model, _kind_of(model), tune)
+        fixed = [key_of(each) for each in assignments] + ["epochs"] * (epochs is not None)
+        if both := [key for key in grid if key in fixed]:
+            raise SettingsError(
+                f"--tune {both[0]}: it is also given one value. Keep one of the two."
+            )
+        assignments = [*assignments, *(f"{key}={values[0]}" for key, values in grid.items())]
+        given["tune"] = list(tune)
+    recipe = make_recipe(model, assignments, epochs, preset)
     if preset is not None and (paper := recipe.presets[preset]).dataset == identify_data():
         given = outranked(paper.flags, given)
     return Settings(model=model, recipe=recipe, preset=preset, **given)
@@ -149,29 +190,18 @@ def make_recipe(
     preset: str | None = None,
 ) -> Recipe:
     """The model's default recipe, or its preset, changed by each KEY=VALUE."""
-    if not (recipe := recipe_of(model)):
-        raise SettingsError(
-            f"--model must be one of {', '.join(RECIPES)}; got {model!r}. For your own, give"
-            " FILE.py:NAME."
-        )
+    recipe = _kind_of(model)
     if epochs is not None and epochs < 1:
         raise SettingsError(f"--epochs must be at least 1; got {epochs}.")
-    kinds = {name: type(value) for name, value in asdict(recipe()).items()}
     values: dict[str, Any] = {} if epochs is None else {"epochs": epochs}
-    if values and "epochs" not in kinds:  # Not refused, so that one command serves every model.
+    if values and not hasattr(recipe, "epochs"):  # Not refused: one command serves every model.
         warn(f"--epochs has no effect, since {model} is fitted in one step.")
         values = {}
     for assignment in assignments:
         key, equals, text = (part.strip() for part in assignment.partition("="))
-        if key not in kinds:
-            raise SettingsError(f"--set {assignment}: {model}'s settings are {', '.join(kinds)}.")
         if key in values:
             raise SettingsError(f"--set {assignment}: {key} is given twice. Keep one.")
-        parse, wanted = _PARSERS[kinds[key]]
-        try:
-            values[key] = parse(text if equals else None)
-        except (ValueError, TypeError, KeyError):
-            raise SettingsError(f"--set {assignment}: write {key}= and then {wanted}.") from None
+        values[key] = _parsed(f"--set {assignment}", model, recipe, key, text if equals else None)
     values = {**_preset_settings(model, recipe, preset), **values}
     try:
         if own.is_own(model):
@@ -181,6 +211,48 @@ def make_recipe(
         raise SettingsError(f"--model: {error}.") from error
     except ValueError as error:
         raise SettingsError(f"--set: {error}.") from error
+
+
+def grid_of(model: str, kind: type[Recipe], tune: Sequence[str]) -> dict[str, list[Any]]:
+    """From each KEY=A,B,C. Values that hold commas themselves are separated by semicolons."""
+    grid: dict[str, list[Any]] = {}
+    for each in tune:
+        key, text = key_of(each), each.partition("=")[2]
+        if key in grid:
+            raise SettingsError(f"--tune {each}: {key} is given twice. Keep one.")
+        texts = text.split(";" if ";" in text else ",")
+        values = [_parsed(f"--tune {each}", model, kind, key, one.strip()) for one in texts]
+        grid[key] = list(dict.fromkeys(values))
+        if len(grid[key]) < 2:
+            raise SettingsError(f"--tune {each}: give two values or more, as in {key}=A,B.")
+    return grid
+
+
+def key_of(assignment: str) -> str:
+    return assignment.partition("=")[0].strip()
+
+
+def settings_of(model: str) -> list[str]:
+    return list(asdict(_kind_of(model)()))
+
+
+def _kind_of(model: str) -> type[Recipe]:
+    if not (kind := recipe_of(model)):
+        raise SettingsError(
+            f"--model must be one of {', '.join(RECIPES)}; got {model!r}. For your own, give"
+            " FILE.py:NAME."
+        )
+    return kind
+
+
+def _parsed(flag: str, model: str, kind: type[Recipe], key: str, text: str | None) -> Any:
+    if key not in (usual := asdict(kind())):
+        raise SettingsError(f"{flag}: {model}'s settings are {', '.join(usual)}.")
+    parse, wanted = _PARSERS[type(usual[key])]
+    try:
+        return parse(text)
+    except (ValueError, TypeError, KeyError):
+        raise SettingsError(f"{flag}: write {key}= and then {wanted}.") from None
 
 
 def _preset_settings(model: str, kind: type[Recipe], preset: str | None) -> Mapping[str, Any]:

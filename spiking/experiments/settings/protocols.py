@@ -28,13 +28,15 @@ class Request(NamedTuple):
 @dataclass(frozen=True)
 class Protocol:
     description: str
-    # Takes the rows, with a column `group` that is equal where segments share a trial.
+    # Takes the rows, with a column `group` that is equal where segments must stay together, and a
+    # column `time` that orders one person's.
     divide: Callable[[pd.DataFrame, Request], Sides]
     within: tuple[str, ...] = ()  # It runs apart for each value of these columns.
     takes_folds: bool = False
     leaky: bool = False
     new_stimuli: bool = False
     dataset: str | None = None  # The only one that it is defined for.
+    needs: str = "enough separate trials or groups"  # What a person must have, if it is `within`.
 
 
 def _people(rows: pd.DataFrame, request: Request) -> Indices:
@@ -143,6 +145,29 @@ def _trials(rows: pd.DataFrame, request: Request) -> Sides:
     return _dealt(rows.group, rows, request, "separate trials")
 
 
+def _each_session(rows: pd.DataFrame, _: Request) -> Sides:
+    """Training gives up the trials that share samples or a group with the tested session."""
+    sides = [_sides(rows.session == session) for session in rows.session.unique()]
+    apart = [(np.flatnonzero(~rows.group.isin(rows.group.iloc[test])), test) for _, test in sides]
+    if any(len(kept) < len(train) for (kept, _), (train, _) in zip(apart, sides, strict=True)):
+        warn(
+            f"Subject {rows.subject.iloc[0]} has groups or samples that occur in several sessions."
+            " They are not trained on while one of those is tested."
+        )
+    return apart
+
+
+def _latest_trials(rows: pd.DataFrame, request: Request) -> Sides:
+    """Cuts where no group lies on both sides, as near as that allows to the last 1/K of trials."""
+    times = rows.time.rank(method="dense").astype(int) - 1
+    spans = times.groupby(rows.group).agg(["min", "max"]).sort_values("min")
+    cuts = spans["min"][spans["min"] > spans["max"].cummax().shift()].to_numpy()
+    if not len(cuts):
+        return []
+    wanted = times.nunique() * (1 - 1 / (request.folds or _USUAL_FOLDS))
+    return [_sides(times >= cuts[np.abs(cuts - wanted).argmin()])]
+
+
 def _segments(rows: pd.DataFrame, request: Request) -> Sides:
     return _dealt(pd.Series(np.arange(len(rows))), rows, request, "segments")
 
@@ -160,6 +185,7 @@ def _last_two_of_each_class(rows: pd.DataFrame, _: Request) -> Sides:
 
 _PERSON, _SESSION = ("subject",), ("subject", "session")
 LEAKY_FALLBACK, NEW_STIMULI = "segment-kfold", "subject-stimulus-kfold"
+CHRONOLOGICAL, SESSION_OUT = "chronological", "session-out"
 PROTOCOLS = {
     "loso": Protocol("leave one subject out", _each_person),
     "subject-kfold": Protocol("folds of whole subjects", _groups_of_people, takes_folds=True),
@@ -171,6 +197,18 @@ PROTOCOLS = {
         new_stimuli=True,
     ),
     "trial-kfold": Protocol("whole trials within each person", _trials, _PERSON, takes_folds=True),
+    SESSION_OUT: Protocol(
+        "each of a person's sessions in turn",
+        _each_session,
+        _PERSON,
+        needs="two sessions that share no group",
+    ),
+    CHRONOLOGICAL: Protocol(
+        "each person's latest trials, after training on their earlier ones",
+        _latest_trials,
+        _PERSON,
+        takes_folds=True,
+    ),
     "segment-kfold": Protocol("segments of all people", _segments, takes_folds=True, leaky=True),
     "segment-kfold-within": Protocol(
         "segments within each person", _segments, _PERSON, takes_folds=True, leaky=True

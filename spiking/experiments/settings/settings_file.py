@@ -14,6 +14,7 @@ from spiking.experiments.settings import (
     DEFAULT_MODEL,
     Settings,
     SettingsError,
+    key_of,
     make_recipe,
     outranked,
 )
@@ -25,24 +26,29 @@ ONCE_IMPLIED = {"scale_trials": True, "keep_bad": True, "grid_only": True}
 _TEXTS = ("model", "preset", "protocol", "target", "features", "normalize", "device", "backend")
 FLAGS: dict[str, tuple[tuple[type, ...], str]] = {
     **dict.fromkeys(_TEXTS, ((str,), "text in quotes")),
-    **dict.fromkeys(("folds", "epochs", "seed"), ((int,), "a whole number")),
+    **dict.fromkeys(
+        ("folds", "epochs", "seed", "fold_seed", "permutations"), ((int,), "a whole number")
+    ),
     "threshold": ((int, float), "a number"),
     **dict.fromkeys(("refit", "weights"), ((bool,), "true or false")),
     "test_subjects": ((list,), 'a list of texts, such as ["01", "02"]'),
+    "tune": ((list,), 'a list of texts, such as ["l2=0.1,1,10"]'),
     "set": ((dict,), "a table, which starts with the line [set]"),
 }
 
 
 def encode(settings: Settings) -> bytes:
     flags = {name: value for name, value in asdict(settings).items() if value is not None}
-    flags["set"] = flags.pop("recipe")
+    flags["set"] = {
+        key: each for key, each in flags.pop("recipe").items() if key not in settings.grid
+    }
     return tomli_w.dumps({"format": FORMAT} | flags).encode()
 
 
-def add_refit(path: Path) -> None:
+def add(path: Path, flags: Mapping[str, Any]) -> None:
     """The rest stays as it is, since what a run's file does not mention tells its age."""
     stored = tomllib.loads(path.read_text(encoding="utf-8"))
-    write_atomically(path, tomli_w.dumps(stored | {"refit": True}).encode())
+    write_atomically(path, tomli_w.dumps(stored | dict(flags)).encode())
 
 
 def read(path: Path) -> dict[str, Any]:
@@ -75,7 +81,8 @@ def read(path: Path) -> dict[str, Any]:
         flags["threshold"] = float(flags["threshold"])
     own = flags.get("set", {})
     if recipe and {"part", "part_seconds", "without", "balance"} <= set(own):  # As a run stores it.
-        own = {name: value for name, value in ONCE_IMPLIED.items() if hasattr(recipe, name)} | own
+        unsaid = [name for name in ONCE_IMPLIED if name not in _keys(flags.get("tune", []))]
+        own = {name: ONCE_IMPLIED[name] for name in unsaid if hasattr(recipe, name)} | own
     return flags | {"set": [f"{key}={_typed(value)}" for key, value in own.items()]}
 
 
@@ -84,18 +91,23 @@ def overridden(
 ) -> dict[str, Any]:
     """What was typed outranks the file. So does a typed preset, unless it is the file's own."""
     given = {name: value for name, value in typed.items() if value is not None}
-    replaced = _keys(given.get("set", [])) + ["epochs"] * ("epochs" in given)
+    replaced = _keys([*given.get("set", []), *given.get("tune", [])])
+    replaced += ["epochs"] * ("epochs" in given)
     if given.get("preset", stored.get("preset")) != stored.get("preset"):
         model = given.get("model", stored.get("model", DEFAULT_MODEL))
         preset = make_recipe(model, preset=given["preset"]).presets[given["preset"]]
         stored = _without_preset(stored)
         replaced += preset.settings
         stored = outranked(stored, preset.flags if preset.dataset == dataset else {})
-    kept = [each for each in stored["set"] if _keys([each])[0] not in replaced]
+    lists = {
+        name: [each for each in stored.get(name, []) if key_of(each) not in replaced]
+        + [*given.get(name, [])]
+        for name in ("set", "tune")
+    }
     rest = {
         name: value for name, value in stored.items() if name != "epochs" or name not in replaced
     }
-    return outranked(rest, given) | {"set": [*kept, *given.get("set", [])]}
+    return outranked(rest, given) | lists
 
 
 def _without_preset(stored: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -110,11 +122,13 @@ def _without_preset(stored: Mapping[str, Any]) -> Mapping[str, Any]:
 
 def sets_length(flags: Mapping[str, Any]) -> bool:
     """Whether they say how long a segment is."""
-    return not {"frames", "seconds"}.isdisjoint(_keys(flags.get("set") or []))
+    return not {"frames", "seconds"}.isdisjoint(
+        _keys([*(flags.get("set") or []), *(flags.get("tune") or [])])
+    )
 
 
 def _keys(assignments: Sequence[str]) -> list[str]:
-    return [each.partition("=")[0].strip() for each in assignments]
+    return list(map(key_of, assignments))
 
 
 def _typed(value: Any) -> str:

@@ -12,12 +12,11 @@ from pathlib import Path
 from typing import Any
 
 import filelock
-import safetensors
 
 from spiking.datasets.trial import listed
 from spiking.experiments import provenance
-from spiking.experiments.files import check_format, write_atomically
-from spiking.experiments.folds.splits import REFIT
+from spiking.experiments.files import DamagedError, check_format, sealed, unsealed, write_atomically
+from spiking.experiments.folds.splits import REFIT, Fit
 from spiking.experiments.folds.study import Study
 from spiking.experiments.settings import (
     Settings,
@@ -26,10 +25,13 @@ from spiking.experiments.settings import (
     make_settings,
     settings_file,
 )
+from spiking.experiments.storage import results, weights
 from spiking.experiments.storage.results import PREDICTIONS, PROGRESS, REPORT, RESULTS, WEIGHTS
+from spiking.experiments.training.checkpoints import decode
 
 FORMAT = 1
 SETTINGS, DATA, _LOCK = "run-settings.toml", "run-data.json", ".lock"
+_ADDED = "refit", "permutations"  # What a run can be asked for later.
 _OTHERWISE = "Choose another folder, or delete that one."
 
 
@@ -51,59 +53,94 @@ class RunFolder:
         folds = (file for name in (WEIGHTS, PROGRESS) for file in (self.path / name).glob("fold-*"))
         return any((self.path / name).exists() for name in finished) or any(folds)
 
-    def is_done(self, fold: int) -> bool:
-        stored = (self.path / weights_name(fold)).exists()
-        if fold == REFIT:
+    def left(self, study: Study) -> list[Fit]:
+        permuted = len(self._concluded_permutations())
+        return [fit for fit in study.fits if not self._is_done(fit, permuted)]
+
+    def _is_done(self, fit: Fit, permuted: int) -> bool:
+        if fit.shuffled:
+            return fit.number <= permuted or bool(self.outcome(fit))
+        stored = (self.path / weights_name(fit.number)).exists()
+        if fit.number == REFIT:
             return stored
-        if self.complete or not (outcome := self.outcome(fold)):
+        if self.complete or not (outcome := self.outcome(fit)):
             return self.complete
         return stored or not outcome["record"]["weights"]
 
-    def outcome(self, fold: int) -> dict[str, Any] | None:
-        outcome = _read_json(self._progress(fold, "json"))
-        if outcome:  # Each fold names nearly everyone, and one copy of a name will do for all.
-            record = outcome["record"]
+    def discard_damaged(self, study: Study) -> list[str]:
+        """Deletes the damaged files that the run can make again, and returns a note on each."""
+        if self.complete:
+            results.load_predictions(self.path)
+        notes = []
+        for fit in study.fits:
+            checks: dict[Path, Callable[[Path], object]] = {
+                self._progress(fit, "json"): read_json,
+                self._progress(fit, "safetensors"): lambda p: decode(p.read_bytes(), str(p)),
+            }
+            if not fit.shuffled and (fit.number == REFIT or not self.complete):
+                checks[self.path / weights_name(fit.number)] = weights.read
+            for path in filter(Path.exists, checks):
+                try:
+                    checks[path](path)
+                except DamagedError:
+                    path.unlink()
+                    notes.append(f"{path} was damaged, so that work is done again.")
+        return notes
+
+    def outcome(self, fit: Fit) -> dict[str, Any] | None:
+        outcome = read_json(self._progress(fit, "json"))
+        # Each fold names nearly everyone, and one copy of a name will do for all.
+        if outcome and "train_subjects" in (record := outcome["record"]):
             record["train_subjects"] = list(map(sys.intern, record["train_subjects"]))
         return outcome
 
+    def permutations(self, study: Study) -> list[float]:
+        """Their accuracies. A run that is asked for more keeps those that it has."""
+        found = self._concluded_permutations()
+        later = (
+            self.outcome(fit) for fit in study.fits if fit.shuffled and fit.number > len(found)
+        )
+        return found + [outcome["record"]["accuracy"] for outcome in later if outcome]
+
+    def _concluded_permutations(self) -> list[float]:
+        found = results.load_results(self.path) if self.complete else {}
+        return list(found.get("permutations", {}).get("accuracies", ()))
+
     def origins(self, study: Study) -> dict[int, list[provenance.Origin]]:
         """Of the folds that are done."""
-        outcomes = ((fold.number, self.outcome(fold.number)) for fold in study.folds)
+        outcomes = ((fold.number, self.outcome(Fit(fold.number))) for fold in study.folds)
         return {number: provenance.of(outcome) for number, outcome in outcomes if outcome}
 
-    def store(self, fold: int, weights: bytes | None, outcome: dict[str, Any]) -> None:
-        if weights:
-            write_atomically(self.path / weights_name(fold), weights)
-        if fold != REFIT:
-            outcome["record"]["weights"] = weights_name(fold) if weights else None
-            _write_json(self._progress(fold, "json"), outcome)
-        self.drop_checkpoint(fold)
+    def store(self, fit: Fit, content: bytes | None, outcome: dict[str, Any]) -> None:
+        """`content` is that of the weights' file."""
+        if content:
+            write_atomically(self.path / weights_name(fit.number), content)
+        if fit != Fit(REFIT):
+            outcome["record"]["weights"] = weights_name(fit.number) if content else None
+            _write_json(self._progress(fit, "json"), outcome)
+        self.drop_checkpoint(fit)
 
-    def checkpoint(self, fold: int) -> bytes | None:
-        """None if there is none, or it is damaged."""
-        path = self._progress(fold, "safetensors")
-        try:
-            with safetensors.safe_open(path, "pt"):
-                return path.read_bytes()
-        except (FileNotFoundError, safetensors.SafetensorError):
-            return None
+    def checkpoint(self, fit: Fit) -> bytes | None:
+        path = self._progress(fit, "safetensors")
+        return path.read_bytes() if path.exists() else None
 
-    def store_checkpoint(self, fold: int, content: bytes) -> None:
-        write_atomically(self._progress(fold, "safetensors"), content)
+    def store_checkpoint(self, fit: Fit, content: bytes) -> None:
+        write_atomically(self._progress(fit, "safetensors"), content)
 
-    def drop_checkpoint(self, fold: int) -> None:
-        self._progress(fold, "safetensors").unlink(missing_ok=True)
+    def drop_checkpoint(self, fit: Fit) -> None:
+        self._progress(fit, "safetensors").unlink(missing_ok=True)
 
     def drop_progress(self) -> None:
         """Only what the run itself put there."""
         folder = self.path / PROGRESS
-        for file in (*folder.glob("fold-*"), *(folder / n for n in (RESULTS, PREDICTIONS, REPORT))):
-            file.unlink(missing_ok=True)
+        for pattern in "fold-*", "permutation-*", RESULTS, PREDICTIONS, REPORT:
+            for file in list(folder.glob(pattern)):
+                file.unlink(missing_ok=True)
         with suppress(OSError):
             folder.rmdir()
 
-    def _progress(self, fold: int, suffix: str) -> Path:
-        return self.path / PROGRESS / f"fold-{fold:02}.{suffix}"
+    def _progress(self, fit: Fit, suffix: str) -> Path:
+        return self.path / PROGRESS / f"{fit.name}.{suffix}"
 
     def differences(self, study: Study) -> list[str]:
         """Between the run that is here and `study`."""
@@ -116,7 +153,7 @@ class RunFolder:
         ]
         if found:
             return found
-        if not (data := _read_json(self.path / DATA)):
+        if not (data := _data_of(self.path)).keys() >= {"subjects", "order"}:
             return [f"its {DATA} is missing or damaged"]
         old, new = data["subjects"], study.fingerprints
         people = {
@@ -130,15 +167,19 @@ class RunFolder:
 
 def check_usable(path: Path) -> None:
     """What can be refused before the data are read."""
+    check_writable(path)
+    if RunFolder(path).holds_work() and not (path / SETTINGS).exists():
+        raise SettingsError(
+            f"--out {path} already holds a run, which will not be overwritten. {_OTHERWISE}"
+        )
+
+
+def check_writable(path: Path) -> None:
     try:
-        if RunFolder(path).holds_work() and not (path / SETTINGS).exists():
-            raise SettingsError(
-                f"--out {path} already holds a run, which will not be overwritten. {_OTHERWISE}"
-            )
         nearest = _nearest(path)
     except OSError as error:
         raise SettingsError(f"--out {path} cannot be used: {error.strerror}.") from error
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
         raise SettingsError(f"--out {path}: {nearest} is not a folder that you can write to.")
 
 
@@ -170,6 +211,10 @@ def choose(name: str, study: Study) -> Path:
         with suppress(SettingsError):
             if (path / PROGRESS).is_dir() and not folder.differences(study):
                 return path
+    return unused(name)
+
+
+def unused(name: str) -> Path:
     names = itertools.chain([name], (f"{name}-{number}" for number in itertools.count(2)))
     return next(path for each in names if not (path := Path("runs", each)).exists())
 
@@ -214,8 +259,12 @@ def _make_ready(folder: RunFolder, study: Study) -> None:
     for inner in (".", WEIGHTS, PROGRESS):
         for leftover in (path / inner).glob(".*.partial"):
             leftover.unlink()
-    left = (fold for fold in study.fits if study.keeps_weights(fold) and not folder.is_done(fold))
-    needed = study.weight_bytes * len(list(left))
+    kept = [fit for fit in study.fits if study.keeps_weights(fit)]
+    needed = study.weight_bytes * sum(
+        not (path / weights_name(fit.number)).exists()
+        for fit in kept
+        if fit.number == REFIT or not folder.complete
+    )
     if needed > (free := shutil.disk_usage(path).free):
         raise SettingsError(
             f"--out {path}: the folds' weights will take {needed / 1e9:,.1f} GB, and"
@@ -226,10 +275,9 @@ def _make_ready(folder: RunFolder, study: Study) -> None:
     if not resumed:
         data = {"subjects": study.fingerprints, "order": study.order, "contents": study.contents}
         _write_json(path / DATA, data)
-    if not resumed:
         write_atomically(path / SETTINGS, settings_file.encode(study.settings))
-    elif study.settings.refit:
-        settings_file.add_refit(path / SETTINGS)
+    elif more := {name: value for name in _ADDED if (value := getattr(study.settings, name))}:
+        settings_file.add(path / SETTINGS, more)
 
 
 def _tidy(folder: RunFolder) -> None:
@@ -244,9 +292,9 @@ def _tidy(folder: RunFolder) -> None:
 
 def _identity(settings: Settings) -> dict[str, Any]:
     """A run may move to another device of the same kind, and store more or less."""
-    values = asdict(
-        replace(settings, refit=False, weights=True, device=settings.device.partition(":")[0])
-    )
+    values: dict[str, Any] = asdict(settings) | dict.fromkeys([*_ADDED, "weights"])
+    values |= {"device": settings.device.partition(":")[0], "tune": settings.grid or None}
+    values["fold_seed"] = None if settings.split_seed == settings.seed else settings.split_seed
     recipe = values.pop("recipe")
     return values | {f"--set {name}": value for name, value in recipe.items()}
 
@@ -256,22 +304,28 @@ def _nearest(path: Path) -> Path:
 
 
 def _write_json(path: Path, content: dict[str, Any]) -> None:
-    write_atomically(path, json.dumps({"format": FORMAT} | content).encode())
+    write_atomically(path, json.dumps(sealed({"format": FORMAT} | content)).encode())
 
 
 def contents_of(path: Path) -> dict[str, dict[str, str]] | None:
     """What tells a run's people apart. An earlier release's run does not have it."""
-    return (_read_json(path / DATA) or {}).get("contents")
+    return _data_of(path).get("contents")
 
 
-def _read_json(path: Path) -> dict[str, Any] | None:
-    """None if it is missing or damaged."""
+def _data_of(path: Path) -> dict[str, Any]:
+    try:
+        return read_json(path / DATA) or {}
+    except DamagedError:
+        return {}
+
+
+def read_json(path: Path) -> dict[str, Any] | None:
+    """None if it is missing."""
     try:
         content = dict(json.loads(path.read_bytes()))
-    except (FileNotFoundError, ValueError, TypeError):
+    except FileNotFoundError:
         return None
-    try:
-        check_format(path, content.get("format"), FORMAT)
-    except ValueError as error:
-        raise SettingsError(str(error)) from error
-    return content
+    except (ValueError, TypeError, RecursionError) as error:
+        raise DamagedError(f"{path} is damaged: {error}") from error
+    check_format(path, content.get("format"), FORMAT)
+    return unsealed(path, content)

@@ -15,7 +15,7 @@ from spiking.datasets.collection import Labelling
 from spiking.datasets.signals.features import BANDS
 from spiking.datasets.trial import warn
 from spiking.experiments.data.segments import Scaler
-from spiking.experiments.files import check_format
+from spiking.experiments.files import DamagedError, Header, check_format, sealed, unsealed
 from spiking.experiments.storage.results import WEIGHTS, load_results
 from spiking.experiments.training.trained_model import TrainedModel
 from spiking.kernels import backends
@@ -51,7 +51,20 @@ def encode(model: TrainedModel) -> bytes:
         "labelling": model._labelling and asdict(model._labelling),
         "train_subjects": model.train_subjects,
     }
-    return safetensors.torch.save(tensors, {_HEADER: json.dumps(header)})
+    return safetensors.torch.save(tensors, {_HEADER: json.dumps(header | sealed({}, tensors))})
+
+
+def read(path: Path) -> tuple[Header, dict[str, torch.Tensor]]:
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            header = dict(json.loads((file.metadata() or {}).get(_HEADER, "{}")))
+        tensors = safetensors.torch.load(path.read_bytes())
+    except (safetensors.SafetensorError, ValueError, TypeError) as error:
+        raise DamagedError(f"{path} is damaged, or is not a safetensors file: {error}") from error
+    check_format(path, header.get("format"), FORMAT)
+    # The checksum leaves the header out, so that its names can be corrected.
+    unsealed(path, {key: header[key] for key in header.keys() & {"checksum"}}, tensors)
+    return header, tensors
 
 
 def load_model(
@@ -63,13 +76,7 @@ def load_model(
     """
     path = Path(path)
     backends.check_name(backend)
-    try:
-        with safetensors.safe_open(path, "pt") as file:
-            header = json.loads((file.metadata() or {}).get(_HEADER, "{}"))
-        tensors = safetensors.torch.load(path.read_bytes())
-    except (safetensors.SafetensorError, json.JSONDecodeError) as error:
-        raise ValueError(f"{path} is damaged, or is not a safetensors file: {error}") from error
-    check_format(path, header.get("format"), FORMAT)
+    header, tensors = read(path)
     try:
         name, classes = header["model"], header["classes"]
         bands, frames = header.get("bands", [*BANDS]), header.get("frames", 0)
@@ -86,7 +93,9 @@ def load_model(
         people, stored = header["train_subjects"], header.get("labelling")
         labelling = Labelling(**stored) if stored else _labelling_beside(path, people)
     except (KeyError, TypeError, RuntimeError) as error:
-        raise ValueError(f"{path} is damaged, or comes from a newer spiking: {error!r}") from error
+        raise DamagedError(
+            f"{path} is damaged, or comes from a newer spiking: {error!r}"
+        ) from error
     leaky = header.get("leaky", False)
     return TrainedModel(
         name, network.eval(), classes, people, inputs, recipe, scaler, leaky, labelling

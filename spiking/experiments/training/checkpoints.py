@@ -7,7 +7,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from spiking.experiments.files import check_format
+from spiking.experiments.files import DamagedError, check_format, sealed, unsealed
 
 FORMAT = 1
 _HEADER = "spiking"
@@ -24,8 +24,8 @@ def encode(state: dict[str, Any], done: float) -> bytes:
             return {"pairs": [[key, plain(each)] for key, each in value.items()]}
         return list(map(plain, value)) if isinstance(value, list | tuple) else value
 
-    header = json.dumps({"format": FORMAT, "done": done, "state": plain(state)})
-    return safetensors.torch.save(tensors, {_HEADER: header})
+    header = {"format": FORMAT, "done": done, "state": plain(state)}
+    return safetensors.torch.save(tensors, {_HEADER: json.dumps(sealed(header, tensors))})
 
 
 def _header(content: bytes) -> Any:
@@ -38,9 +38,13 @@ def share_done(content: bytes) -> float:
     return float(_header(content).get("done", 0))
 
 
-def decode(content: bytes) -> dict[str, Any]:
-    header, tensors = _header(content), safetensors.torch.load(content)
-    check_format("The checkpoint", header.get("format"), FORMAT)
+def decode(content: bytes, name: str = "The checkpoint") -> dict[str, Any]:
+    try:
+        header, tensors = dict(_header(content)), safetensors.torch.load(content)
+    except (ValueError, KeyError, TypeError, safetensors.SafetensorError) as error:
+        raise DamagedError(f"{name} is damaged: {error}.") from error
+    check_format(name, header.get("format"), FORMAT)
+    header = unsealed(name, header, tensors)
 
     def restored(value: Any) -> Any:
         if isinstance(value, dict):

@@ -97,7 +97,8 @@ class TrainedModel:
         places = {name: names.index(name) for name in names if name}
         if missing := [name for name in self.channels if name not in places]:
             raise DataError(f"channels lacks electrodes that the model needs: {listed(missing)}.")
-        rows, recipe = list(places.values()), replace(self._recipe, part="whole", part_seconds=0)
+        rows = list(places.values())
+        recipe = replace(self._recipe, part="whole", part_seconds=0, reject=0)
         before = None if baseline is None else np.asarray(baseline, float)[rows]
         shared: dict[str, Any] = {"subject": UNKNOWN_SUBJECT, "session": "1", "index": 0}
         shared |= {"label": "", "channels": tuple(places), "sfreq": sfreq, "baseline": before}
@@ -186,6 +187,13 @@ def layer_activity(model: TrainedModel, table: SegmentTable) -> dict[str, dict[s
 
 
 def _batches(model: TrainedModel, table: SegmentTable) -> Iterator[tuple[nn.Module, Tensor, slice]]:
+    for network, scaled, rows in scaled_batches(model, table):
+        yield network, model._as_input(scaled), rows
+
+
+def scaled_batches(
+    model: TrainedModel, table: SegmentTable
+) -> Iterator[tuple[nn.Module, Tensor, slice]]:
     """In the table's order, each with its network and its rows. One that adapts gets one person."""
     scaled, stop = table.read_by(model._recipe, model._scaler), 0
     network_for = functools.cache(lambda person: model._network_for(person, table))
@@ -194,7 +202,7 @@ def _batches(model: TrainedModel, table: SegmentTable) -> Iterator[tuple[nn.Modu
         first, stop = stop, stop + len([*run])
         for start in range(first, stop, _BATCH_SIZE):
             rows = slice(start, min(stop, start + _BATCH_SIZE))
-            yield network_for(person), model._as_input(scaled[rows]), rows
+            yield network_for(person), scaled[rows], rows
 
 
 def _tabulated(model: TrainedModel, table: SegmentTable, measures: Measures) -> pd.DataFrame:

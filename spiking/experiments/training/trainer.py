@@ -63,7 +63,7 @@ class Training:
         if isinstance(recipe, GradientRecipe):
             state = checkpoints.decode(checkpoint) if checkpoint else {}
             self._begin(recipe, state.get("stage", 0))
-            if state:
+            if "descent" in state:
                 self.history = state["history"]
                 self._descent.load_state_dict(state["descent"])
                 checkpoints.set_random_state(state["random"], settings.device)
@@ -94,10 +94,16 @@ class Training:
         return True
 
     def checkpoint(self) -> bytes:
+        return checkpoints.encode(self.state(), self.done)
+
+    def state(self) -> dict[str, Any]:
         state: dict[str, Any] = {"stage": self._stage, "history": self.history}
         state["descent"] = self._descent.state_dict()
-        state["random"] = checkpoints.random_state(self._settings.device)
-        return checkpoints.encode(state, (self._stage + self._descent.done) / self._stages)
+        return state | {"random": checkpoints.random_state(self._settings.device)}
+
+    @property
+    def done(self) -> float:
+        return (self._stage + self._descent.done) / self._stages
 
     @property
     def losses(self) -> list[float]:

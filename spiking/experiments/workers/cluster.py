@@ -2,26 +2,28 @@
 
 import ctypes
 import logging
+import math
 import platform
 import signal
 import threading
+import time
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
-import dask
+import dask.utils
 import distributed
 import torch
 
 from spiking.experiments.folds.study import Study
 from spiking.experiments.settings import SettingsError
 from spiking.experiments.workers import tasks
-from spiking.experiments.workers.tasks import Answer, Finished, Paused, Task
+from spiking.experiments.workers.tasks import Answer, Finished, Job, Paused, Task
 
 _LOOPBACK = "127.0.0.1"
-_POLL_SECONDS = 1.0
+_POLL_SECONDS, _MOST_PLACEHOLDERS = 1.0, 10_000
 _LOST = "The connection to the scheduler was lost."
 _CONFIG = {"distributed.admin.large-graph-warning-threshold": "1TB"}  # Checkpoints are large.
 _GLIBC_THRESHOLDS = {-1: 256 << 20, -3: 32 << 20}  # For trimming, and for mapping.
@@ -29,18 +31,19 @@ _task_lock = threading.Lock()  # A process has one random generator.
 
 
 class _Resident(distributed.WorkerPlugin):
-    """Brings the study to each worker once, also to one that joins later."""
+    """Brings the studies to each worker once, also to one that joins later."""
 
-    def __init__(self, study: Study, local: bool) -> None:
-        self.study, self.local = study, local
+    def __init__(self, studies: Sequence[Study], local: bool) -> None:
+        self.studies, self.local = list(studies), local
 
     def setup(self, worker: Any) -> None:
         _keep_freed_memory()
         if not self.local:
             return
         signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the command's to answer.
-        device = shared_out(self.study.settings.device, int(worker.name))
-        self.study = replace(self.study, settings=replace(self.study.settings, device=device))
+        for place, study in enumerate(self.studies):
+            device = shared_out(study.settings.device, int(worker.name))
+            self.studies[place] = replace(study, settings=replace(study.settings, device=device))
 
 
 def _keep_freed_memory() -> None:
@@ -62,32 +65,68 @@ def _run_task(resident: str, task: Task) -> Paused | Finished:
     worker: Any = distributed.get_worker()
     with _task_lock:
         torch.set_num_threads(worker.state.nthreads)
-        return tasks.run_task(worker.plugins[resident].study, task, lambda _: None)
+        return tasks.run_task(worker.plugins[resident].studies[task.job.run], task, lambda _: None)
+
+
+def _waiting_fold(_: int) -> None:
+    """Never runs, since no worker has the resource that it asks for."""
 
 
 class Cluster:
-    def __init__(self, client: Any, resident: str, note: Callable[[str], None]) -> None:
-        self._client, self._resident, self._note = client, resident, note
-        self._running: dict[Any, tuple[int, str]] = {}  # Each future's fold and worker.
+    def __init__(
+        self, client: Any, resident: str, patience: float, note: Callable[[str], None]
+    ) -> None:
+        self._client, self._resident, self._patience, self._note = client, resident, patience, note
+        self._running: dict[Any, tuple[Job, str]] = {}  # Each future's job and worker.
         self._free: list[str] = []
-        self._waiting, self._news = False, threading.Event()
+        self._demand: list[Any] = []
+        self._alone_since: float | None = None
+        self._news = threading.Event()
 
-    def idle(self) -> int:
+    def idle(self, waiting: int) -> int:
         if self._client.status != "running":
             raise ConnectionError(_LOST)
         alive, busy = self._client.nthreads(), {worker for _, worker in self._running.values()}
-        if not alive and not self._waiting:
-            self._note("The scheduler has no workers. Waiting for some.")
-        self._waiting = not alive
+        self._wait_for_workers(bool(alive))
         self._free = [worker for worker in alive if worker not in busy]
         # A lost worker's task has moved to another, which is therefore not free.
-        return max(0, len(alive) - len(self._running))
+        count = min(waiting, max(0, len(alive) - len(self._running)))
+        wanted = waiting + len(self._running) if waiting > count else 0
+        self._ask_for(wanted * max(alive.values(), default=1))
+        return count
+
+    def _wait_for_workers(self, any_alive: bool) -> None:
+        if any_alive:
+            self._alone_since = None
+        elif self._alone_since is None:
+            self._alone_since = time.monotonic()
+            self._note(
+                f"The scheduler has no workers. Waiting for some, for up to {self._patience:g} s."
+            )
+        elif time.monotonic() - self._alone_since > self._patience:
+            raise ConnectionError(
+                f"The scheduler has had no workers for {self._patience:g} s. If their time ran out,"
+                " have the cluster adapt. If they are still queued, raise --wait-seconds."
+            )
+
+    def _ask_for(self, threads: int) -> None:
+        """An adaptive cluster grows by the work that its scheduler holds, and ours waits here."""
+        usual, per_thread = (
+            dask.utils.parse_timedelta(dask.config.get(f"distributed.{name}"))
+            for name in ("scheduler.unknown-task-duration", "adaptive.target-duration")
+        )
+        count = min(_MOST_PLACEHOLDERS, threads * math.ceil(per_thread / usual))
+        del self._demand[count:]
+        if more := range(count - len(self._demand)):
+            self._demand += self._client.map(
+                _waiting_fold, more, resources={self._resident: 1}, pure=False
+            )
 
     def submit(self, task: Task) -> None:
         worker = self._free.pop()
         placement = {"workers": [worker], "allow_other_workers": True, "pure": False}
         future = self._client.submit(_run_task, self._resident, task, **placement)
-        self._running[future] = task.fold, worker
+        self._running[future] = task.job, worker
         future.add_done_callback(lambda _: self._news.set())
 
     def answers(self) -> Iterator[Answer]:
@@ -96,18 +135,22 @@ class Cluster:
         for future in [each for each in self._running if each.done()]:
             if future.cancelled():
                 raise ConnectionError(_LOST)
-            fold, _ = self._running.pop(future)
+            job, _ = self._running.pop(future)
             try:
-                yield fold, future.result()
+                yield job, future.result()
             except distributed.KilledWorker:
-                yield fold, RuntimeError("Every worker that took it died. Is memory short?")
+                yield job, RuntimeError("Every worker that took it died. Is memory short?")
             except Exception as error:
-                yield fold, error
+                yield job, error
 
 
 @contextmanager
 def connected(
-    study: Study, jobs: int, scheduler: str | None, note: Callable[[str], None]
+    studies: Sequence[Study],
+    jobs: int,
+    scheduler: str | None,
+    patience: float,
+    note: Callable[[str], None],
 ) -> Iterator[Cluster]:
     """To `scheduler`, or without one to `jobs` new processes on this machine."""
     with ExitStack() as stack:
@@ -117,14 +160,14 @@ def connected(
             target = scheduler or stack.enter_context(_local_cluster(jobs))
             client = stack.enter_context(distributed.Client(target))
             stack.callback(_evict, client, resident)
-            client.register_plugin(_Resident(study, scheduler is None), resident)
+            client.register_plugin(_Resident(studies, scheduler is None), resident)
         except (OSError, ValueError, ImportError, RuntimeError) as error:
             flag = f"--scheduler {scheduler}" if scheduler else f"--jobs {jobs}"
             raise SettingsError(
                 f"{flag} cannot be used: {error}. A scheduler must be running, and it and its"
                 " workers need this version of spiking."
             ) from error
-        yield Cluster(client, resident, note)
+        yield Cluster(client, resident, patience, note)
 
 
 def _evict(client: Any, resident: str) -> None:

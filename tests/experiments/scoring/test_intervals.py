@@ -45,6 +45,9 @@ def predictions_of(protocol, sizes, copies):
     rows = pd.DataFrame(
         places, columns=["subject", "session", "trial", "stimulus", "overlap", "label"]
     )
+    rows["time"] = rows.trial
+    if protocol == "session-out":
+        rows["session"] = (rows.stimulus.astype(int) // 8).astype(str)
     settings = Settings(model="linear", recipe=make_recipe("linear"), protocol=protocol)
     folds = split(rows, rows.overlap.to_numpy(), settings)
     return pd.concat([rows.iloc[fold.test].assign(fold=fold.number) for fold in folds])
