@@ -1,6 +1,6 @@
 """Trains every model on real recordings, and rewrites their table in the manual and the README.
 
-python bench/accuracy.py faced|eegmat|ssvep FOLDER. It resumes, and its runs stay in build/accuracy.
+python bench/accuracy.py faced|eegmat FOLDER. It resumes, and its runs stay in build/accuracy.
 """
 
 import argparse
@@ -35,7 +35,6 @@ EEGMAT |= {f"`{name}`": f"--model {name} --epochs 10" for name in ("eescn", "cnn
 STUDIES = {
     "faced": (FACED, PEOPLE | {"New people and new clips": "subject-stimulus-kfold"}),
     "eegmat": (EEGMAT, PEOPLE),
-    "ssvep": (SIGNAL, PEOPLE | {"With `--normalize train`": "subject-kfold --normalize train"}),
 }
 
 
@@ -50,17 +49,6 @@ def without_those_set_aside(faced, folder):
         if not set_aside(int(file.name[3:6])) and not (folder / file.name).exists():
             (folder / file.name).symlink_to(file.resolve())
     return folder
-
-
-def without_the_copied_session(ssvep, folder):
-    rows = ["path,subject,session,event,label,start,stop"]
-    for file in sorted(ssvep.resolve().glob("subject*/*_raw.fif")):
-        if not (file.parent.name == "subject07" and "2012.07.11" in file.name):
-            labels = enumerate(["rest", "13 Hz", "21 Hz", "17 Hz"], 1)
-            rows += [f"{file},{file.parent.name},{file.stem},{n},{x},2,5" for n, x in labels]
-    folder.mkdir(parents=True, exist_ok=True)
-    (folder / "manifest.csv").write_text("\n".join(rows))
-    return folder / "manifest.csv"
 
 
 def folder_of(flags, protocol, seed, runs):
@@ -114,8 +102,7 @@ def asked_for(studies, description):
     parser.add_argument("data", type=Path)
     given = parser.parse_args()
     runs = ROOT / "build" / "accuracy" / given.study
-    narrowing = {"faced": without_those_set_aside, "ssvep": without_the_copied_session}
-    data = narrowing[given.study](given.data, runs) if given.study in narrowing else given.data
+    data = without_those_set_aside(given.data, runs) if given.study == "faced" else given.data
     return given.study, data, runs
 
 

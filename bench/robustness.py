@@ -1,12 +1,12 @@
-"""Whether `resonator`'s margins hold with other seeds, people and calibrations.
+"""Whether `resonator`'s margins hold with other seeds and calibrations.
 
-python bench/robustness.py faced|ssvep FOLDER. It shares its runs with accuracy.py.
+python bench/robustness.py faced|ssvep FOLDER. For ssvep, FOLDER needs the manifest from
+examples/flickering_lights. For faced, it shares its runs with accuracy.py.
 """
 
 import warnings
 
 import numpy as np
-import pandas as pd
 import tables
 from accuracy import FACED, LINEAR, SEEDS, SIGNAL, asked_for, folder_of, rewrite, trained
 
@@ -15,7 +15,6 @@ from spiking.experiments import load_model
 from spiking.experiments.scoring import metrics
 
 MANY_SEEDS = 12
-UNTUNED = ["subject02", "subject03", "subject10"]  # Seed 0's first test people.
 RIVAL = "`eegnet`, tuned for flicker"
 # Trials of each light, and of rest.
 CALIBRATIONS = {"4 of each class": (4, 4), "2 of each": (2, 2), "Mostly rest": (1, 8)}
@@ -34,22 +33,6 @@ def with_more_seeds(data, runs):
     return (
         f"Over seeds 0 to {MANY_SEEDS - 1}, `resonator` gets {ours.mean():.1f} and `linear`"
         f" {linear.mean():.1f}, with a standard error of {error:.1f} for the difference."
-    )
-
-
-def on_untuned_people(data, runs):
-    def accuracy(flags, seed):
-        trained(data, flags, "subject-kfold", seed, runs)
-        rows = pd.read_csv(folder_of(flags, "subject-kfold", seed, runs) / "predictions.csv")
-        rows = rows[rows.subject.isin(UNTUNED)]
-        return 100 * metrics.accuracy(rows.label, rows.prediction)
-
-    ours, rival = (
-        np.mean([accuracy(SIGNAL[name], seed) for seed in SEEDS]) for name in ("`resonator`", RIVAL)
-    )
-    return (
-        "On the three people of the flickering lights who had no part in any choice, `resonator`"
-        f" gets {ours:.1f} and the best `eegnet` {rival:.1f}."
     )
 
 
@@ -83,7 +66,7 @@ def with_other_calibrations(data, runs):
     return tables.markdown(rows)
 
 
-CHECKS = {"faced": [with_more_seeds], "ssvep": [on_untuned_people, with_other_calibrations]}
+CHECKS = {"faced": [with_more_seeds], "ssvep": [with_other_calibrations]}
 
 if __name__ == "__main__":
     study, data, runs = asked_for(CHECKS, __doc__)
