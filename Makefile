@@ -41,4 +41,6 @@ $(BIN)/pip:
 .venv/installed-dev: $(BUILD_INPUTS) | $(BIN)/pip
 	@echo "Installing spiking, its peers and its tools into .venv. This takes a few minutes."
 	$(INSTALL) --editable ".[dev,bench,cluster,nir,triton,cuda13]"
+	$(BIN)/python -m pip install --quiet --no-deps --upgrade --disable-pip-version-check \
+		--target .venv/old-spikingjelly spikingjelly==0.0.0.0.14
 	touch $@ .venv/installed

@@ -36,6 +36,11 @@ def pytest_addoption(parser):
     )
 
 
+def pytest_configure(config):
+    if config.getoption("markexpr").strip() == "gpu" and not torch.cuda.is_available():
+        raise pytest.UsageError("`-m gpu` would skip every test, since torch finds no GPU.")
+
+
 def pytest_collection_modifyitems(config, items):
     bench = config.rootpath / "bench"
     if config.getoption("--benchmark"):

@@ -22,7 +22,8 @@ _MARKED = re.compile(
     r"(<!-- (full|brief|fastest|table) ([\w -]*?) -->\n).*?(<!-- end -->)", re.DOTALL
 )
 # These tables are not timed on the usual two threads.
-_THREADS = dict.fromkeys(("programs", "first-results", "jax"), "1 thread on ") | {"zoo": ""}
+_THREADS = dict.fromkeys(("programs", "first-results", "jax"), "1 thread on ")
+_THREADS |= dict.fromkeys(("zoo", "delays"), "")
 _LAYOUTS = {"full": tables.in_full, "brief": tables.in_brief, "fastest": tables.against_the_fastest}
 
 

@@ -51,7 +51,7 @@ class CanonicalCorrelations(Adapting):
 
     def vectors(self, x: Tensor) -> Tensor:
         """Standardised; in training mode, by the batch itself."""
-        found = torch.tensor(self.correlations(x.double().cpu().numpy())).flatten(1).to(self.mean)
+        found = torch.tensor(self.correlations(x.cpu().double().numpy())).flatten(1).to(self.mean)
         if self.training:
             self.mean.copy_(found.mean(0))
             self.deviation.copy_(found.std(0, correction=0).clamp(min=1e-3))

@@ -124,7 +124,7 @@ class EESCN(nn.Module):
 
     def _hidden_spikes(self, spikes: Tensor) -> Tensor:
         # Neither takes new modules.
-        if torch.compiler.is_compiling() or torch._C._get_tracing_state():
+        if torch.compiler.is_compiling() or torch.jit.is_tracing():
             fired: Tensor = self.hidden_neuron(self.hidden(self.blocks(spikes).flatten(2)))
         else:
             layers = self.blocks, nn.Flatten(2), self.hidden, self.hidden_neuron

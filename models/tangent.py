@@ -42,11 +42,11 @@ class TangentSpace(Adapting):
         bands = self._covariances(x)
         if self.training:
             self.references.copy_(torch.tensor(np.stack([mean_riemann(each) for each in bands])))
-        pairs = zip(bands, self.references.double().cpu().numpy(), strict=True)
+        pairs = zip(bands, self.references.cpu().double().numpy(), strict=True)
         return torch.tensor(np.hstack([tangent_space(*pair) for pair in pairs])).to(self.references)
 
     def _covariances(self, x: Tensor) -> list[Any]:
-        found, signals = [], x.double().cpu().numpy()
+        found, signals = [], x.cpu().double().numpy()
         for band in self.bands:
             sections = dsp.butter(4, band, "bandpass", fs=SFREQ, output="sos")
             waves = dsp.sosfiltfilt(sections, signals, padlen=min(SFREQ, x.shape[-1] - 1))

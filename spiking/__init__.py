@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from spiking.layers.adaptive import ALIF, AdLIF, Izhikevich
     from spiking.layers.batch_norm import NormalisedLIF
     from spiking.layers.connections import SpikeConv2d, SpikeLinear
+    from spiking.layers.delays import Delay, DelayedLinear
     from spiking.layers.filters import IIRSynapse
     from spiking.layers.fusion import fuse
     from spiking.layers.integrators import LI, CubaLIF
@@ -57,6 +58,7 @@ _HOMES = {
     "layers.adaptive": ["ALIF", "AdLIF", "Izhikevich"],
     "layers.batch_norm": ["NormalisedLIF"],
     "layers.connections": ["SpikeConv2d", "SpikeLinear"],
+    "layers.delays": ["Delay", "DelayedLinear"],
     "layers.filters": ["IIRSynapse"],
     "layers.fusion": ["fuse"],
     "layers.integrators": ["LI", "CubaLIF"],
@@ -71,6 +73,7 @@ _HOMES = {
 }
 __all__ = ["IF", "LIF", "IIRSynapse", "NormalisedLIF", "Soma", "SpikeConv2d", "SpikeLinear"]
 __all__ += ["ALIF", "LI", "AdLIF", "CubaLIF", "Izhikevich", "ResonateAndFire", "Resonator"]
+__all__ += ["Delay", "DelayedLinear"]
 __all__ += ["ConvBlock", "Neuron", "Recurrent", "TimeDistributed", "fuse", "kernel_source"]
 __all__ += ["Activity", "Recording", "Reservoir", "compile", "explain", "record", "stateful"]
 __all__ += ["EEGClassifier", "from_nir", "from_snntorch", "from_spikingjelly", "to_nir"]

@@ -9,12 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from spiking.layers.connections import crossings
+from spiking.layers.delays import DelayedLinear
 from spiking.layers.neuron import Neuron
 from spiking.layers.recurrent import Recurrent
 from spiking.layers.state import backward_pass
 from spiking.reservoir.cube import Activity, Reservoir
 
-_CONNECTIONS = nn.Linear | nn.modules.conv._ConvNd
+_CONNECTIONS = nn.Linear | DelayedLinear | nn.modules.conv._ConvNd
 _WEIGHTED = _CONNECTIONS | nn.Bilinear | nn.RNNBase | nn.RNNCellBase | nn.MultiheadAttention
 
 
@@ -27,12 +28,14 @@ class Recording:
         self.additions: dict[str, int] = {}  # One for each connection that a spike crossed.
         self.multiply_adds: dict[str, int] = {}  # For input that was not all 0 or 1.
         self._fired: dict[str, int] = {}
+        self._spike_sums: dict[str, Any] = {}  # With their gradients, if those are wanted.
         self._chances: dict[str, int] = {}
 
     @property
-    def rates(self) -> dict[str, float]:
-        """The share of each layer's neurons that fire in a step."""
-        return {name: self._fired[name] / max(1, total) for name, total in self._chances.items()}
+    def rates(self) -> dict[str, Any]:
+        """The share of each layer's neurons that fire in a step. With `gradients`, as tensors."""
+        fired = self._fired | self._spike_sums
+        return {name: fired[name] / max(1, total) for name, total in self._chances.items()}
 
     def _count(self, name: str, fired: Tensor, chances: int) -> None:
         _add(self._fired, name, fired)
@@ -53,9 +56,14 @@ class Recording:
         if isinstance(layer, Recurrent):
             fed, n = spikes.movedim(time, 0)[:-1], len(layer.weight)
             if layer.fires:
-                _add(self.additions, name, n * fed.count_nonzero())
+                _add(self.additions, name, (n - (not layer.self_connections)) * fed.count_nonzero())
             else:
                 _add(self.multiply_adds, name, n * fed.numel())
+
+    def _sum_spikes(self, name: str, _: Any, __: Any, output: Any) -> None:
+        spikes = output[0] if type(output) is tuple else output
+        total = spikes.sum(dtype=torch.promote_types(spikes.dtype, torch.float32))
+        self._spike_sums[name] = self._spike_sums.get(name, 0) + total
 
     @torch.no_grad()
     def _see_weights(self, name: str, layer: Any, args: Any, kwargs: Any, y: Any) -> None:
@@ -69,8 +77,9 @@ class Recording:
             return
         x = x.to_dense() if x.layout != torch.strided else x
         if ((x == 0) | (x == 1)).all():
-            sample = 1 if isinstance(layer, nn.Linear) else layer.weight.dim() - 1
-            spikes = x.reshape(-1, *x.shape[-sample:]).sum(0, keepdim=True, dtype=torch.float64)
+            sample = 1 if isinstance(layer, nn.Linear | DelayedLinear) else layer.weight.dim() - 1
+            spikes = x.reshape(-1, *x.shape[-sample:]).sum(0, keepdim=True, dtype=torch.int64)
+            spikes = spikes.cpu().double()  # Apple's GPUs have no float64.
             _add(self.additions, name, crossings(layer, spikes, y.shape[y.dim() + 1 - sample :]))
         else:
             counted = x if getattr(layer, "transposed", False) else y
@@ -110,11 +119,25 @@ def _unless_repeated(see: Callable[..., None], *call: Any) -> None:
 
 @contextmanager
 def record(
-    model: nn.Module, *, spikes: bool = False, membranes: bool = False
+    model: nn.Module, *, spikes: bool = False, membranes: bool = False, gradients: bool = False
 ) -> Iterator[Recording]:
-    """Records the calls of `model` inside the block: always firing rates and operations.
+    """Records the calls of a model inside the block: always firing rates and operations.
 
-    `spikes` also keeps the neurons' spikes, and `membranes` their state `v`, or else their first.
+    Args:
+        model: Any module. Our neurons and reservoirs in it are seen, and torch's layers of weights.
+        spikes: Whether to keep the neurons' spikes.
+        membranes: Whether to keep their state `v`, or else their first.
+        gradients: Whether the neurons' `rates` are tensors that a loss can use. Then open one block
+            for each batch.
+
+    Yields:
+        A `Recording`, which fills as the model is called.
+
+    Example:
+        >>> model = torch.nn.Sequential(torch.nn.Linear(8, 32), spiking.LIF())
+        >>> with spiking.record(model, gradients=True) as recording:
+        ...     output = model(3 * torch.randn(100, 4, 8))
+        >>> ((recording.rates["1"] - 0.05) ** 2).backward()
     """
     recording = Recording()
     with ExitStack() as undo:
@@ -131,6 +154,9 @@ def record(
             else:
                 continue
             undo.callback(hook.remove)
+            if gradients and isinstance(layer, Neuron) and layer.fires:
+                total = partial(_unless_repeated, partial(recording._sum_spikes, name))
+                undo.callback(layer.register_forward_hook(total).remove)
             if membranes and isinstance(layer, Neuron):
                 undo.callback(setattr, layer, "_membranes", layer._membranes)
                 layer._membranes = []

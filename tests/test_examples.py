@@ -56,3 +56,11 @@ def test_the_recurrent_network_learns_heartbeats(example, real_data):
     """The commonest class has a third of the steps."""
     said = example("heartbeats.py", real_data / "qtdb", "--validate", "--epochs", 3)
     assert float(re.match(r"Accuracy ([\d.]+)%", said)[1]) >= 60
+
+
+def test_each_network_learns_spoken_digits(example, real_data, tmp_path):
+    for file in (real_data / "fsdd").glob("[0-2]_*.wav"):
+        if int(file.stem.split("_")[2]) in (0, 1, 5, *range(10, 18)):
+            (tmp_path / file.name).symlink_to(file)
+    said = example("spoken_digits.py", tmp_path, "--epochs", 7)
+    assert [float(each) > 70 for each in re.findall(r": ([\d.]+)%", said)] == [True] * 4, said

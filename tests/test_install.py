@@ -57,6 +57,7 @@ def test_a_wheel_built_from_the_sdist_runs_the_demo(sdist, tmp_path):
     compiler.write_text(f'#!/bin/sh\n{level}\nexec c++ "$@" -O$level\n')
     compiler.chmod(0o755)
     installed = install(sdist, tmp_path, CC=str(compiler), CXX=str(compiler))
+    installed |= {"PATH": "", "SPIKING_CACHE": str(tmp_path / "cache")}  # So there is no compiler.
     outcome = succeed(sys.executable, "-S", "-m", "spiking", "demo", cwd=tmp_path, **installed)
     results = load_results(tmp_path / "runs" / "demo")
     assert (results["backend"], results["data"]) == ("cpu", "simulated EEG")
@@ -69,6 +70,9 @@ def test_a_wheel_built_from_the_sdist_runs_the_demo(sdist, tmp_path):
     own = "import torch; from neurons import Adaptive; Adaptive(2, backend='cpu')(torch.ones(3, 2))"
     with_support = f"import sys; sys.path.append({str(Path(__file__).parent / 'support')!r}); {own}"
     succeed(sys.executable, "-S", "-c", with_support, cwd=tmp_path, **installed)
+    readme = (Path(__file__).parent.parent / "README.md").read_text(encoding="utf-8")
+    example = readme.split("```python\n")[1].split("```")[0]
+    assert succeed(sys.executable, "-S", "-c", example, cwd=tmp_path, **installed).stderr == ""
     # So what the other tests compile with NVRTC is what the wheel ships.
     program = "from spiking.kernels.backends.cupy.cuda_source import Program, source"
     program += "; print(source('scan', Program('lif')), end='')"

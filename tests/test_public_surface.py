@@ -19,7 +19,8 @@ from spiking import (
 )
 
 NAMES = {
-    spiking: "ALIF Activity AdLIF ConvBlock CubaLIF EEGClassifier IF IIRSynapse Izhikevich LI LIF"
+    spiking: "ALIF Activity AdLIF ConvBlock CubaLIF Delay DelayedLinear EEGClassifier IF IIRSynapse"
+    " Izhikevich LI LIF"
     " Neuron NormalisedLIF Recording Recurrent Reservoir ResonateAndFire Resonator Soma SpikeConv2d"
     " SpikeLinear TimeDistributed compile conversion datasets encoders experiments explain"
     " from_nir from_snntorch from_spikingjelly"
@@ -87,7 +88,10 @@ SIGNATURES = {
     spiking.to_nir: "model, example, *, dt=0.0001, synapse='auto'",
     spiking.from_nir: "graph, *, dt=0.0001, backend='auto'",
     spiking.from_snntorch: "sequential, *, backend='auto'",
-    spiking.Recurrent: "neuron, n, *, bias=False",
+    spiking.Recurrent: "neuron, n, *, bias=False, self_connections=True, feedback_gradient=1.0,"
+    " gradient_limit=None, delay=None",
+    spiking.Delay: "delay, *, longest=None, learnable=False",
+    spiking.DelayedLinear: "in_features, out_features, longest, bias=True",
     spiking.LI: f"tau=2.0, *, decay_input=True, {LEARNABLE}",
     spiking.CubaLIF: f"tau=4.0, tau_syn=2.0, v_threshold=1.0, v_reset=0.0, *, {NEURON},"
     f" {LEARNABLE}",
@@ -101,7 +105,7 @@ SIGNATURES = {
     encoders.Latency: "steps, *, threshold=0.0",
     spiking.EEGClassifier: "model='eescn', *, sfreq=None, channels=None, epochs=None, preset=None,"
     " settings=None, device='cpu', backend='auto', random_state=0",
-    spiking.record: "model, *, spikes=False, membranes=False",
+    spiking.record: "model, *, spikes=False, membranes=False, gradients=False",
     experiments.TrainedModel.predict: "self, trials, *, calibration=None",
     experiments.TrainedModel.predict_chunks: "self, chunks, channels, sfreq, *, calibration=None,"
     " baseline=None",

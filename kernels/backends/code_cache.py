@@ -64,4 +64,9 @@ def keep(key: str, suffix: str, content: bytes) -> Path:
 def _write(path: Path, content: bytes) -> Path:
     with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
         (partial := Path(scratch, "partial")).write_bytes(content)
-        return partial.replace(path)
+        try:
+            return partial.replace(path)
+        except PermissionError:  # Windows keeps a library that another process has loaded.
+            if path.read_bytes() != content:
+                raise
+            return path

@@ -11,6 +11,7 @@ from spiking.kernels.capture.memory import type_of
 from spiking.kernels.capture.structure import Flattener, built
 from spiking.kernels.ir.network import Call, Network, Refusal, Value, needed_by, replaced
 from spiking.kernels.ir.primitives import CustomGradient, aten
+from spiking.kernels.tensors import private
 
 if TYPE_CHECKING:
     from spiking.kernels.capture.tape import Tape
@@ -38,7 +39,7 @@ class CustomFunctions:
         tape, self._depth = self._tape, self._depth + 1
         if self._depth > 1 or tape.refusal or not torch.is_grad_enabled():
             return
-        with torch._C.DisableTorchFunction(), tape.guarded():
+        with private.no_function_modes(), tape.guarded():
             if any(isinstance(each, Tensor) for each in (kwargs or {}).values()):
                 raise Refusal("passes a tensor to an autograd function by a keyword", tape.origin())
             given = [tape.value(each) for each in args if isinstance(each, Tensor)]
@@ -60,7 +61,7 @@ class CustomFunctions:
 
     def _record(self, returned: Any, kind: Any, args: Sequence[Any], given: list[Value]) -> None:
         tape = self._tape
-        with torch._C.DisableTorchFunction():
+        with private.no_function_modes():
             outputs = [each for each in returned if isinstance(each, Tensor)]
             node: Any = next((each.grad_fn for each in outputs if each.grad_fn is not None), None)
             kept = Flattener()
@@ -79,7 +80,7 @@ class CustomFunctions:
             saved += captured
             if not captured and not kept.objects and looked == tape.looked:
                 self._traced.append((key, backward, targets))
-        with torch._C.DisableTorchFunction():
+        with private.no_function_modes():
             forward, operands = _closed(calls, given, [*results, *saved])
             function = CustomGradient(kind.__name__, forward, backward, len(outputs), targets)
             made = [type_of(each, each.requires_grad) for each in outputs]
@@ -109,8 +110,8 @@ class CustomFunctions:
         It also returns the other tensors that it reads, which the forward pass must hand on.
         """
         tape, start = self._tape, len(self._tape.calls)
-        with torch._C.DisableTorchFunction():
-            with torch._C._DisableTorchDispatch():
+        with private.no_function_modes():
+            with private.no_dispatch_modes():
                 grads = [torch.ones_like(t) if isinstance(t, Tensor) else None for t in returned]
                 copies = [each.detach().clone() for each in kept]
             inputs = [each for each in (*grads, *copies) if each is not None]
@@ -136,7 +137,7 @@ class CustomFunctions:
                 )
         finally:
             self.in_backward = False
-        with torch._C.DisableTorchFunction():
+        with private.no_function_modes():
             made = made if isinstance(made, tuple | list) else (made,)
             tensors = [n for n, each in enumerate(args) if isinstance(each, Tensor)]
             targets = [

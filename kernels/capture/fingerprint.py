@@ -9,9 +9,10 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from spiking.kernels.ir.primitives import aten
+from spiking.kernels.tensors import private
 from spiking.kernels.tensors.plain import this_thread
 
-_COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
+_COMPOSITE = private.COMPOSITE
 _composites: dict[Any, bool] = {}
 
 
@@ -48,7 +49,7 @@ class Fingerprint(TorchDispatchMode):
         return False  # Importing it would take longer than compiling does.
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        with torch._C.DisableTorchFunction():
+        with private.no_function_modes():
             # Under inference_mode, operations arrive before torch has taken them apart.
             if _is_composite(func):
                 with self:
@@ -76,7 +77,7 @@ def fingerprinted(function: Callable[..., Any], /, *args: Any, **kwargs: Any) ->
 
 def _is_composite(func: Any) -> bool:
     if func not in _composites:
-        has = torch._C._dispatch_has_kernel_for_dispatch_key
+        has = private.has_kernel
         _composites[func] = (
             func.namespace != "prim"
             and has(func.name(), _COMPOSITE)

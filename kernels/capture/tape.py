@@ -22,6 +22,7 @@ from spiking.kernels.capture.reach import ITERATOR, PER_THREAD, RANDOM
 from spiking.kernels.capture.special_calls import SpecialCalls, tensors_in
 from spiking.kernels.ir.network import Call, Origin, Refusal, Value, name_of, values_in
 from spiking.kernels.ir.primitives import aten, broadcast_like
+from spiking.kernels.tensors import private
 
 _LARGEST_FIXED = 4096  # Elements of a buffer that is compared with its recorded values.
 _NATIVE_NODES = ("CppNode", "DifferentiableGraph")
@@ -220,7 +221,7 @@ class Tape:
         if memory.leaf is not None:
             value = next(each for each, own in self.leaves.items() if own is memory)
             if value not in self.first_values:
-                with torch._C._DisableTorchDispatch():
+                with private.no_dispatch_modes():
                     self.first_values[value] = memory.leaf.detach().clone()
 
     def versioned(self, memory: Memory) -> bool:
@@ -262,7 +263,7 @@ class Tape:
             {"dtype": value.dtype, "device": value.device},
         )
         if not isinstance(fill, complex):
-            with torch._C._DisableTorchDispatch():
+            with private.no_dispatch_modes():
                 result.fill = float(torch.full((), fill, dtype=value.dtype, device="cpu").real)
         self.emit(aten.full.default, [list(shape), fill], [result], False, options)
         return (

@@ -131,6 +131,40 @@ class ScatterWeightGradient(NamedTuple):
     finite: Tensor
 
 
+class WholeDelays(NamedTuple):
+    """A linear layer whose weights each have a whole delay."""
+
+    samples: int
+    steps: int
+    inputs: int
+    outputs: int
+    longest: int
+    x: Tensor
+    weights: Tensor
+    delays: Tensor
+    y: Tensor
+
+
+class SpreadDelays(NamedTuple):
+    """Either pass of a linear layer whose weights are each spread around their delay."""
+
+    is_backward: int
+    samples: int
+    steps: int
+    inputs: int
+    outputs: int
+    longest: int
+    nonzeros: int
+    width: float
+    x: Tensor
+    weights: Tensor
+    delays: Tensor
+    y: Tensor
+    grad_weights: Tensor | None = None
+    grad_delays: Tensor | None = None
+    taps: Tensor | None = None
+
+
 class MaxPool(NamedTuple):
     """Either pass of max pooling, with the channels last."""
 

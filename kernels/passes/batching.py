@@ -10,12 +10,12 @@ from torch import Tensor
 from spiking.kernels.ir.network import STEPS, Call, Value, name_of, replaced
 from spiking.kernels.ir.primitives import aten, batch_norm_of_batch, batch_norm_of_steps
 from spiking.kernels.passes.rules import RULES
+from spiking.kernels.tensors import private
 
 # These treat each entry of their first argument's first axis alike, so time can join that axis.
 _BY_SAMPLE = {"convolution", "max_pool2d_with_indices", "max_pool3d_with_indices"}
 _BY_SAMPLE |= {"avg_pool2d", "avg_pool3d", "_adaptive_avg_pool2d", "_adaptive_avg_pool3d"}
 _BY_SAMPLE |= {"batch_norm", "adaptive_max_pool2d", "upsample_nearest2d", "upsample_bilinear2d"}
-_functorch: Any = torch._C._functorch
 
 
 @dataclass(frozen=True)
@@ -31,19 +31,19 @@ class Mapped:
 
     def __call__(self, steps: int, *args: Any, **kwargs: Any) -> Any:
         # torch.vmap itself would take longer than most operations, and seconds on its first call.
-        level = _functorch._vmap_increment_nesting(steps, "error")
+        level = private.enter_vmap(steps, "error")
 
         def wrapped(argument: Any, has_steps: Any) -> Any:
             if type(has_steps) is tuple:
                 return list(map(wrapped, argument, has_steps))
-            return _functorch._add_batch_dim(argument, 0, level) if has_steps else argument
+            return private.add_batch_axis(argument, 0, level) if has_steps else argument
 
         try:
             made = self.op(*map(wrapped, args, self.has_steps), **kwargs)
             several = (made,) if isinstance(made, Tensor) else made
-            found = [_functorch._remove_batch_dim(each, level, steps, 0) for each in several]
+            found = [private.remove_batch_axis(each, level, steps, 0) for each in several]
         finally:
-            _functorch._vmap_decrement_nesting()
+            private.leave_vmap()
         return found[0] if isinstance(made, Tensor) else found
 
 
@@ -141,4 +141,4 @@ def _has_batching_rule(op: Any) -> bool:
     if not isinstance(op, torch._ops.OpOverload):
         return False
     keys = "FuncTorchBatched", "FuncTorchBatchedDecomposition"
-    return any(torch._C._dispatch_has_kernel_for_dispatch_key(op.name(), key) for key in keys)
+    return any(private.has_kernel(op.name(), key) for key in keys)

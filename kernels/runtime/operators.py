@@ -12,7 +12,7 @@ from spiking.kernels.runtime.autograd import ScanFunction
 from spiking.kernels.runtime.norm_plan import NormPlan
 from spiking.kernels.runtime.plan import Plan, Scan, Tensors
 from spiking.kernels.runtime.resident import ResidentPlan
-from spiking.kernels.tensors import registry
+from spiking.kernels.tensors import private, registry
 
 SCAN = (
     "str step, str backend, int time_dim, int options, float[] numbers, float[] values,"
@@ -114,7 +114,7 @@ def _earlier_format(scan: Scan) -> Any:
 
 
 def _scan(x: Tensor, operands: Tensors, *fields: Any) -> list[Tensor]:
-    if torch._C._are_functorch_transforms_active():
+    if private.is_transformed():
         raise RuntimeError(
             'The fused kernels do not run under torch.func: use backend="reference".'
         )
@@ -138,7 +138,7 @@ def _scan_of_given(x: Tensor, given: list[Tensor], present: list[int], *scan: An
 
 def scan(x: Tensor, operands: Tensors, scan: Scan) -> list[Tensor]:
     """The scan as one operator, which is what a tracer records."""
-    if not torch.compiler.is_compiling() and torch._C._get_tracing_state():
+    if not torch.compiler.is_compiling() and private.jit_trace():
         # torch.jit.trace takes no list that may hold None.
         given = [each for each in operands if each is not None]
         found: Any = _traceable_op(x, given, [int(each is not None) for each in operands], *scan)

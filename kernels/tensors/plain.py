@@ -9,10 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from spiking.kernels.tensors import private
+
 _forward_ad: Any = torch.autograd.forward_ad
-_modes, _jit_trace = torch._C._len_torch_dispatch_stack, torch._C._get_tracing_state
-_transformed, _has_storage = torch._C._are_functorch_transforms_active, torch._C._has_storage
-_TRACING = tuple(torch._C._TorchDispatchModeKey.__members__.values())
+_modes, _jit_trace = private.mode_count, private.jit_trace
+_transformed, _has_storage = private.is_transformed, private.has_storage
+_TRACING = private.TRACING_MODES
 _PLAIN = (Tensor, torch.nn.Parameter)
 
 
@@ -30,7 +32,7 @@ def holds_its_values(x: Tensor) -> bool:
     """Whether a kernel may read its memory. A mode may count operations, but not trace them."""
     if type(x) not in _PLAIN or _jit_trace() or _transformed() or not _has_storage(x):
         return False
-    if _modes() and any(map(torch._C._get_dispatch_mode, _TRACING)):
+    if _modes() and any(map(private.dispatch_mode, _TRACING)):
         return False
     return _forward_ad._current_level < 0 and not (x.is_neg() or x._is_zerotensor())
 
@@ -43,8 +45,7 @@ def in_new_thread(function: Callable[..., Any], *args: Any) -> Any:
 
 def is_batched(x: Tensor) -> bool:
     """Whether `vmap` has wrapped it, as `is_grads_batched` does with gradients."""
-    functorch: Any = torch._C._functorch
-    return bool(functorch.is_batchedtensor(x) or functorch.is_legacy_batchedtensor(x))
+    return bool(private.is_batched(x) or private.is_legacy_batched(x))
 
 
 def transform_over(tensors: Iterable[Any] | None = None) -> str:
@@ -52,6 +53,9 @@ def transform_over(tensors: Iterable[Any] | None = None) -> str:
 
     Given `tensors`, forward mode counts only if one of them has a tangent.
     """
+    if private.missing:
+        cure = "Upgrade spiking, or use an older torch"
+        return f"torch {torch.__version__} has no {private.missing[0]}. {cure}"
     if _transformed():
         return "its kernels do not run under torch.func"
     if _forward_ad._current_level < 0:

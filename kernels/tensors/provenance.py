@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from spiking.kernels.tensors import private
 from spiking.kernels.tensors.plain import is_plain
 
 
@@ -34,7 +35,7 @@ def _guess_hooks(_: bool) -> tuple[Any, ...] | None:
         return (checkpoint,)
 
 
-_saving_hooks = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", _guess_hooks)
+_saving_hooks = private.saving_hooks or _guess_hooks
 
 
 def record(node: Any, output: Tensor, origin: Origin) -> None:

@@ -7,10 +7,11 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
+from spiking.kernels.tensors import private
+
 # custom_op and register_autograd would do all this, but their checks take longer than the kernels
 # do on an EEG-sized input.
 _library = torch.library.Library("spiking", "DEF")
-_below_autograd = torch._C._AutoDispatchBelowAutograd
 
 
 def define(schema: str, run: Callable[..., Any], fake: Callable[..., Any]) -> Any:
@@ -31,7 +32,7 @@ def compose(schema: str, run: Callable[..., Any]) -> Any:
 
 def below_autograd(op: Any, *arguments: Any) -> Any:
     """Calls an op without recording it for the backward pass."""
-    with _below_autograd():
+    with private.below_autograd():
         return op(*arguments)
 
 

@@ -17,7 +17,7 @@ def fit_logistic(
     layer: nn.Module, inputs: Tensor, labels: Tensor, l2: float, *, standardise: bool = False
 ) -> None:
     """Sets a linear layer's weights, with any standardising folded into them."""
-    x = inputs.double().cpu().numpy()
+    x = inputs.cpu().double().numpy()
     scaler = StandardScaler(with_mean=standardise, with_std=standardise)
     regression = LogisticRegression(max_iter=10_000)
     renamed = "alpha" in regression.get_params()  # Since scikit-learn 1.10.

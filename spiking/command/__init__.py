@@ -222,13 +222,25 @@ def inspect(
 
 
 @app.command()
-def doctor(as_json: flags.AsJson = False) -> None:
-    """List the back ends, and check and time those that are here."""
-    from spiking.command import diagnosis
+def doctor(
+    as_json: flags.AsJson = False,
+    full: Annotated[
+        bool, Option("--full", help="Check and time every kind of kernel. It takes a few minutes.")
+    ] = False,
+    out: Annotated[
+        Path, Option(metavar="FILE", help="Where --full writes its report, as Markdown.")
+    ] = Path("spiking-doctor.md"),
+) -> None:
+    """Say what runs fast on this machine, and check and time its back ends."""
+    from spiking.command import actions, diagnosis, terminal
 
-    findings = diagnosis.examine()
+    findings = diagnosis.examine(full)
     diagnosis.show(findings, as_json)
-    if any(row["status"] == "faulty" for row in findings["backends"]):
+    if full:
+        with actions.plain_errors():
+            diagnosis.save_report(findings, out.expanduser())
+        terminal.complain(f"The times are in {out}, which you can paste into a bug report.")
+    if diagnosis.is_faulty(findings):
         raise typer.Exit(1)
 
 

@@ -110,7 +110,10 @@ class ConvertedNetwork(nn.Module):
                         y, spiking = layer(y), True
                         continue
                     if counts is not None and spiking and not isinstance(layer, nn.Flatten):
-                        counts[layer], spiking = y.sum(0).double() + counts.get(layer, 0), False
+                        counts[layer], spiking = (
+                            y.sum(0).cpu().double() + counts.get(layer, 0),
+                            False,
+                        )
                     y = layer(y.flatten(0, 1)).unflatten(0, (steps, len(x)))
                 chunks.append(y)
         return torch.cat(chunks)

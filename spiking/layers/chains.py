@@ -13,7 +13,7 @@ from spiking.kernels.chain import passes, stage
 from spiking.kernels.connections.window import Window
 from spiking.kernels.norm import dropout
 from spiking.kernels.norm.statistics import Tracking
-from spiking.kernels.tensors import plain, provenance
+from spiking.kernels.tensors import plain, private, provenance
 from spiking.kernels.tensors.arena import Arena
 from spiking.layers import neuron_options
 from spiking.layers.batch_norm import NormalisedLIF, normalised
@@ -44,7 +44,7 @@ class Link(NamedTuple):
 
 def unwatched(*modules: nn.Module) -> bool:
     """Whether calling each would do no more than its class's `forward`."""
-    if torch.compiler.is_compiling() or torch._C._get_tracing_state():
+    if torch.compiler.is_compiling() or private.jit_trace():
         return False
     if any(getattr(nn.modules.module, f"_global{name}") for name in _HOOKS):
         return False

@@ -54,7 +54,7 @@ def crossings(layer: Any, spikes: Tensor, size: Sequence[int] = ()) -> Tensor:
     A transposed convolution needs the `size` of its output's maps.
     """
     fan = 1
-    if isinstance(layer, nn.Linear):
+    if hasattr(layer, "out_features"):
         fan = layer.out_features
     elif isinstance(layer, nn.Conv1d | nn.Conv2d | nn.Conv3d):
         ones = spikes.new_ones(layer.groups, *layer.weight.shape[1:])

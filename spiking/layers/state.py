@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 from torch.compiler import is_dynamo_compiling
 
+from spiking.kernels.tensors import private
 from spiking.kernels.tensors.shapes import step_shape
 
 Inputs = Tensor | tuple[Tensor, ...]
@@ -15,7 +15,7 @@ Inputs = Tensor | tuple[Tensor, ...]
 
 def backward_pass() -> int:
     """The number of the one that is running, or -1. A call during one is a checkpoint's repeat."""
-    return -1 if is_dynamo_compiling() else int(torch._C._current_graph_task_id())
+    return -1 if is_dynamo_compiling() else int(private.graph_task())
 
 
 def has_hooks(layer: nn.Module) -> bool:

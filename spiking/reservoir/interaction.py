@@ -16,7 +16,7 @@ def between_inputs(
     """Gives each neuron to the group of inputs that spreads to it most, and sums between groups."""
     neurons, count = len(reservoir.points), groups.max() + 1
     ends = reservoir.sources.cpu().numpy(), reservoir.targets.cpu().numpy()
-    sizes = reservoir.weights.abs().double().cpu().numpy()
+    sizes = reservoir.weights.abs().cpu().double().numpy()
     affinity = sparse.csr_array((sizes, ends), shape=(neurons, neurons))
     affinity += affinity.T
     degrees = affinity.sum(axis=1)

@@ -134,3 +134,30 @@ def test_a_scheduler_that_gets_no_workers_ends_the_wait(study, tmp_path, empty_c
     flags = "--scheduler", empty_cluster.scheduler_address, "--wait-seconds=0.5"
     outcome = invoke("train", study, "--out", tmp_path, "--model=linear", *flags)
     assert (outcome.exit_code, "no workers for 0.5 s" in outcome.stderr) == (1, True)
+
+
+def test_a_fold_goes_on_when_the_only_worker_is_replaced(
+    study, tmp_path, empty_cluster, monkeypatch
+):
+    submit, submitted = cluster.Cluster.submit, []
+
+    def submit_to_a_worker_that_leaves(self, task):
+        if not submitted:
+            empty_cluster.scale(0)
+            while self._client.nthreads():
+                time.sleep(0.02)
+            empty_cluster.adapt(minimum=0, maximum=1, interval="100ms")
+        submitted.append(task.job.fit.number)
+        submit(self, task)
+
+    monkeypatch.setattr(cluster.Cluster, "submit", submit_to_a_worker_that_leaves)
+    empty_cluster.scale(1)
+    train(study, tmp_path, "--model=linear", "--scheduler", empty_cluster.scheduler_address)
+    assert submitted == [1, 1, 2, 3, 4]
+
+
+def test_workers_on_one_machine_get_different_numbers_and_keep_them():
+    first = cluster.numbered_by_machine(["tcp://a:1", "tcp://b:1", "tcp://a:2"], {})
+    assert [*first.values()] == [0, 0, 1]
+    later = cluster.numbered_by_machine(["tcp://a:3", "tcp://a:2"], first)
+    assert later == {"tcp://a:2": 1, "tcp://a:3": 0}

@@ -1,10 +1,13 @@
 import json
 
+import pytest
 import torch
 from running import invoke
 from sabotage import spoil_gradients
 
+from spiking.command import checkup
 from spiking.kernels.backends import cpu
+from spiking.kernels.backends.cpu import toolchains
 
 
 def rows_of(outcome):
@@ -35,3 +38,40 @@ def test_a_wrong_kernel_is_found(monkeypatch):
     outcome = invoke("doctor", "--json")
     assert (outcome.exit_code, rows_of(outcome)["cpu"]["status"]) == (1, "faulty")
     assert "float16 (differs from the reference" in rows_of(outcome)["cpu"]["reason"]
+
+
+@pytest.mark.parametrize(
+    ("zig", "words"), [(True, "compiler: Zig"), (False, "pip install ziglang")]
+)
+def test_it_says_what_a_missing_compiler_means(monkeypatch, zig, words):
+    monkeypatch.setenv("CXX", "absent++")
+    if not zig:
+        monkeypatch.setattr(toolchains, "zig", lambda: None)
+    said = invoke("doctor").stdout
+    assert (words in said, "run slow loops" in said) == (True, not zig)
+
+
+def test_the_full_check_writes_a_report_and_fails_on_a_wrong_kernel(tmp_path, monkeypatch):
+    monkeypatch.setattr(checkup, "SIZES", {"small": (6, 2, 24)})
+    monkeypatch.chdir(tmp_path)
+    assert invoke("doctor", "--full").exit_code == 0
+    report = (tmp_path / "spiking-doctor.md").read_text()
+    assert (report.count("| cpu on cpu | ok | 6 x 2 x 24 |"), "snnTorch, ms" in report) == (4, True)
+    spoil_gradients(monkeypatch, "cpu", torch.float64)
+    assert invoke("doctor", "--full").exit_code == 1
+    assert (
+        "| generated neuron | cpu on cpu | FAILED" in (tmp_path / "spiking-doctor.md").read_text()
+    )
+
+
+def test_the_full_check_on_an_emulated_gpu(gpu_backend, monkeypatch, pytestconfig):
+    monkeypatch.setattr(checkup, "CHECKED", (5, 2, 8))
+    if not pytestconfig.getoption("--thorough"):
+        pytest.skip("it runs with --thorough")
+
+    def faults():
+        return [row["fault"] for row in checkup.examine(gpu_backend, torch.empty(0).device, False)]
+
+    assert faults() == [None] * 4
+    spoil_gradients(monkeypatch, gpu_backend, torch.float32)
+    assert "gradient differs" in faults()[0]

@@ -61,19 +61,12 @@ def test_spikingjelly_loads_the_file_and_fires_alike(name, tmp_path, monkeypatch
     assert 0.01 < found.mean() < 0.9
 
 
-class Skipping(nn.Sequential):
-    def forward(self, x):
-        return x + super().forward(x)
-
-
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (nn.Sequential(spiking.IF(), nn.ReLU(), spiking.LIF()), r"0 \(IF\) and 2 \(LIF\)"),
-        (Skipping(spiking.LIF()), "and the output"),
+        (nn.Sequential(spiking.IF(), nn.ReLU(), spiking.LIF()), r"relu, in 1 \(ReLU\)"),
         (spiking.Soma(), "has dynamics that NIR has no node for"),
         (spiking.IF(v_reset=None), "subtracts its threshold"),
-        (nn.Sequential(nn.Unflatten(2, (2, 2)), spiking.IF()), "only flattens"),
     ],
 )
 def test_what_nir_cannot_hold_is_named(model, message):

@@ -181,11 +181,8 @@ def test_a_graph_inside_a_graph():
 
 def test_what_cannot_be_imported_is_named():
     one = np.ones(2)
-    skipping = nir.NIRGraph.from_list(nir.Scale(one))
-    skipping.edges.append(("input", "output"))
     for graph, message in (
-        (skipping, "branches, joins or ends after the node input"),
-        (nir.NIRGraph.from_list(nir.Delay(one)), r"delay \(Delay\)"),
+        (nir.NIRGraph.from_list(nir.Delay(1.5e-4 * one)), r"delay \(Delay\) .* no multiple of dt"),
         (nir.NIRGraph.from_list(nir.LI(1e-5 * one, one, one)), "smaller dt"),
     ):
         with pytest.raises(ValueError, match=message):

@@ -6,6 +6,7 @@ import torch
 from comparing import assert_near
 from snntorch import surrogate
 from torch import nn
+from torch.nn.utils import prune
 
 import spiking
 
@@ -79,6 +80,12 @@ def test_a_checkpoint_loads_into_a_network_that_has_run(name):
         assert_near([torch.cat([ours(chunk) for chunk in x.split(7)])], [whole])
 
 
+def with_feedback(layer):
+    cell = snn.RLeaky(0.9, linear_features=4)
+    cell.recurrent = layer
+    return cell
+
+
 @pytest.mark.parametrize(
     ("make", "message"),
     [
@@ -87,6 +94,9 @@ def test_a_checkpoint_loads_into_a_network_that_has_run(name):
         (lambda: [snn.Leaky(0.9)] * 2, "several places"),
         (lambda: [snn.Leaky(0.9, output=True), nn.ReLU()], "must come last"),
         (lambda: [snn.RLeaky(0.9, conv2d_channels=2, kernel_size=3)], "convolution"),
+        (lambda: [snn.LeakyParallel(4, 4, beta=0.9)], "whole sequences"),
+        (lambda: [with_feedback(type("Own", (nn.Linear,), {})(4, 4))], "not a plain nn.Linear"),
+        (lambda: [with_feedback(prune.identity(nn.Linear(4, 4), "weight"))], "spiking.compile"),
         (lambda: [nn.ModuleList([snn.Leaky(0.9)])], "a way of its own"),
     ],
 )

@@ -1,15 +1,17 @@
 """A converted network does what the original does, or says that it cannot."""
 
 import copy
-import importlib.metadata
 import inspect
+import os
 import pickle
+import subprocess
+import sys
 import warnings
 
 import pytest
 import torch
 from comparing import assert_equal, assert_near, outputs_and_gradients
-from spikingjelly.activation_based import functional, layer, monitor, neuron, surrogate
+from spikingjelly.activation_based import functional, layer, monitor, neuron, rnn, surrogate
 from torch import nn
 
 import spiking
@@ -25,10 +27,14 @@ NODES = {
     "izhikevich": lambda: neuron.IzhikevichNode(3.0, w_rest=0.1, a=0.1, b=0.2, v_threshold=0.7),
     "raf": lambda: neuron.RAFNode(v_threshold=0.5),
 }
+OLD = not hasattr(neuron, "RAFNode")
+if OLD:
+    del NODES["cuba"], NODES["raf"]
 SURROGATES = [
     kind
     for kind in vars(surrogate).values()
     if inspect.isclass(kind) and kind in surrogate.SurrogateFunctionBase.__subclasses__()
+    if not (OLD and kind.__name__ == "NonzeroSignLogAbs")  # Its own backward pass raises.
 ]
 nodes = pytest.mark.parametrize("name", NODES)
 
@@ -62,22 +68,22 @@ def test_each_node_in_either_step_mode_whichever_it_was_converted_in(name, made_
             functional.set_step_mode(net, step_mode)
             net[1].store_v_seq = step_mode != made_in
         assert_alike(ours, theirs, x, step_mode == "s")
-        assert_near(ours[1].memories(), theirs[1].memories())
-        if step_mode != made_in:
+        torch.testing.assert_close(*(dict(net[1].named_memories()) for net in (ours, theirs)))
+        if step_mode != made_in and not (OLD and step_mode == "s"):
             assert_near([ours[1].v_seq], [theirs[1].v_seq])
 
 
 @pytest.mark.parametrize("kind", SURROGATES, ids=lambda kind: kind.__name__)
 def test_every_surrogate(kind):
-    function = kind(4) if kind is surrogate.MultiLevelSpikeCount else kind()
+    function = kind(4) if kind.__name__ == "MultiLevelSpikeCount" else kind()
     theirs = neuron.LIFNode(surrogate_function=function, step_mode="m")
     ours, x = spiking.from_spikingjelly(theirs), 3 * torch.randn(7, 2, 9)
     assert type(ours) is spiking.LIF
-    if kind is surrogate.PoissonPass:  # Its excess is a chance.
+    if kind.__name__ == "PoissonPass":  # Its excess is a chance.
         ours.v_threshold = theirs.v_threshold = 0.0
         x = torch.rand(7, 2, 9)
     with warnings.catch_warnings():
-        if kind in (surrogate.PoissonPass, surrogate.FakeNumericalGradient):
+        if kind.__name__ in ("PoissonPass", "FakeNumericalGradient"):
             warnings.filterwarnings("ignore", "spiking is using its slow")
         assert_alike(ours, theirs, x)
 
@@ -135,13 +141,16 @@ def test_a_plain_multi_step_node_starts_from_rest_and_says_so_unless_it_was_rese
 
 def test_other_nodes_and_shared_ones_carry_on_as_the_originals_do():
     shared = neuron.IFNode(step_mode="m")
-    theirs = nn.Sequential(*network("cuba", "m"), shared, layer.Linear(9, 9), shared)
+    theirs = nn.Sequential(
+        *network("izhikevich" if OLD else "cuba", "m"), shared, layer.Linear(9, 9), shared
+    )
     ours, x = spiking.from_spikingjelly(theirs), 3 * torch.randn(2, 7, 3, 4)
     assert ours[2] is ours[4]
     assert_equal([ours(each) for each in x], [theirs(each) for each in x])
     assert_near([ours[2].v], [theirs[2].v])
 
 
+@pytest.mark.skipif(OLD, reason="it has no such nodes")
 @pytest.mark.parametrize("decode", ["max-mem", "max-abs-mem", "mean-mem", "last_mem", None])
 def test_read_outs(decode):
     for theirs in neuron.NonSpikingIFNode(decode), neuron.NonSpikingLIFNode(3.0, decode):
@@ -198,7 +207,57 @@ def test_what_stays_is_named():
         assert type(ours[place]) is type(node)
 
 
-def test_an_older_spikingjelly_is_told_the_version(monkeypatch):
-    monkeypatch.setattr(importlib.metadata, "version", lambda name: "0.0.0.0.14")
-    with pytest.raises(ImportError, match=r"2\.0 or later, and this is 0\.0\.0\.0\.14"):
-        spiking.from_spikingjelly(neuron.LIFNode())
+def test_subclasses_and_spiking_rnns_are_named_too():
+    base = getattr(neuron, "SimpleLIFNode", neuron.LIFNode)
+    theirs = nn.Sequential(type("Own", (base,), {})(2.0, True), rnn.SpikingLSTM(4, 4, 1))
+    with pytest.warns(UserWarning, match=r"(?s)spiking\.compile.*0 \(Own\).*1 \(SpikingLSTM\)"):
+        spiking.from_spikingjelly(theirs)
+
+
+def test_a_node_is_replaced_wherever_the_model_holds_it():
+    theirs = network("lif", "m")
+    theirs.listed, theirs.nested = [*theirs], {"a": (theirs[1],)}
+    ours = spiking.from_spikingjelly(theirs)
+    assert (ours.listed, ours.nested) == ([*ours], {"a": (ours[1],)})
+    assert ours[0].weight is not theirs[0].weight
+    theirs.shortcut = lambda x: theirs[1](x)
+    with pytest.raises(ValueError, match="shortcut is a function that holds the model's layers"):
+        spiking.from_spikingjelly(theirs)
+
+
+def test_a_monitor_that_would_miss_a_node_gets_a_warning():
+    ours = pickle.loads(pickle.dumps(spiking.from_spikingjelly(network("lif", "m"))))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        monitor.OutputMonitor(ours, nn.Linear)
+    with pytest.warns(UserWarning, match="do not see converted nodes"):
+        monitor.OutputMonitor(ours, neuron.LIFNode)
+
+
+@nodes
+def test_eval_mode_with_a_smooth_surrogate(name):
+    theirs, x = network(name, "m").eval(), 3 * torch.randn(12, 3, 4)
+    theirs[1].surrogate_function = surrogate.Sigmoid(spiking=False)
+    assert_near([spiking.from_spikingjelly(theirs)(x)], [theirs(x)])
+
+
+def test_the_release_that_most_published_code_uses(pytestconfig):
+    """Runs this file again, on the copy that `make test` installs."""
+    folder = pytestconfig.rootpath / ".venv" / "old-spikingjelly"
+    if OLD or not folder.exists():
+        pytest.skip("it needs `make test`")
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-q",
+        "--tb=short",
+        "--show-capture=no",
+        "-p",
+        "no:cacheprovider",
+        __file__,
+    ]
+    outcome = subprocess.run(
+        command, env=os.environ | {"PYTHONPATH": str(folder)}, capture_output=True, text=True
+    )
+    assert outcome.returncode == 0, outcome.stdout

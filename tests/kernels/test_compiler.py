@@ -13,7 +13,7 @@ from neurons import Adaptive, EveryFunction, neuron_of
 import spiking
 from spiking.kernels import generate
 from spiking.kernels.backends import code_cache, cpu
-from spiking.kernels.backends.cpu import compiler
+from spiking.kernels.backends.cpu import compiler, toolchains
 from spiking.kernels.capture import traces
 from spiking.kernels.codegen import programs
 
@@ -51,7 +51,9 @@ def test_processes_share_the_cache_and_mend_it(tmp_path, pytestconfig):
     run(2)
     (folder,) = tmp_path.iterdir()
     assert stat.S_IMODE(folder.stat().st_mode) == 0o700
+    kept = [*folder.iterdir()]
     run(1, CXX="false")
+    assert [*folder.iterdir()] == kept
     for file in folder.iterdir():
         file.write_bytes(file.read_bytes()[:5000])
     run(1)
@@ -72,6 +74,7 @@ def test_without_a_compiler_the_reference_runs_after_one_warning(
     first_use, monkeypatch, name, cause
 ):
     monkeypatch.setenv("CXX", name)
+    monkeypatch.setattr(toolchains, "zig", lambda: None)
     steps = (lambda s, x, v: (x * x * x + x * x - v, x), lambda s, x, v: (x * x * x - x * x - v, x))
     with pytest.warns(RuntimeWarning, match=cause) as caught:
         outputs = [neuron_of(step)(torch.tensor([2.0, 3.0])).tolist() for step in steps]
@@ -94,22 +97,23 @@ def program_of(neuron):
 
 
 @pytest.mark.parametrize("kind", [Adaptive, EveryFunction])
-def test_clang_gives_the_bits_that_gcc_does(kind, tmp_path, monkeypatch):
+def test_clang_and_zig_give_the_bits_that_gcc_does(kind, tmp_path, monkeypatch):
     x, neuron, results = torch.randn(20, 37, requires_grad=True), kind(37, backend="cpu"), []
-    for name in "c++", installed("clang++"):
+    for name in "c++", installed("clang++"), "absent++":
         monkeypatch.setenv("CXX", name)
         monkeypatch.setenv("SPIKING_CACHE", str(tmp_path / name))
         cpu._compiled.cache_clear()
         cpu._kernel.cache_clear()
         results.append([y := neuron(x), *torch.autograd.grad(y, [x, *neuron.parameters()], x)])
-    assert all(map(torch.equal, *results))
+    assert all(all(map(torch.equal, results[0], other)) for other in results[1:])
+    assert (tmp_path / "absent++" / code_cache.folder().name / "zig").exists()
 
 
 @pytest.mark.parametrize("dtype", [0, 1])
-def test_a_traced_step_compiles_for_aarch64(dtype, tmp_path):
+def test_a_traced_step_compiles_for_aarch64(dtype):
     arguments, source = compiler.command(program_of(EveryFunction(4)), dtype, "baseline")
-    command = [installed("aarch64-linux-gnu-g++"), *arguments, "-o", tmp_path / "step.so"]
-    subprocess.run(command, input=source, text=True, check=True)
+    gcc = toolchains.Toolchain("GCC", [installed("aarch64-linux-gnu-g++")])
+    assert gcc.build(arguments, source).startswith(b"\x7fELF")
 
 
 @pytest.mark.parametrize(
@@ -120,3 +124,22 @@ def test_the_built_in_kernels_compile_with_other_compilers(name, unit, tmp_path)
     subprocess.run(
         [installed(name), "-std=c++17", "-c", source, "-o", tmp_path / "unit.o"], check=True
     )
+
+
+RENAMED = """
+import warnings, torch
+from torch import nn
+del torch._C._has_storage, torch._C._AutoDispatchBelowAutograd
+import spiking
+x = 2 * torch.randn(9, 2, 4)
+with warnings.catch_warnings(record=True) as caught:
+    model = nn.Sequential(spiking.LIF(), spiking.SpikeLinear(4, 4), spiking.NormalisedLIF(4))
+    model = nn.Sequential(spiking.fuse(model), spiking.Recurrent(spiking.ALIF(), 4))
+    spiking.compile(model.append(spiking.DelayedLinear(4, 4, 2)))(x).sum().backward()
+    assert spiking.LIF()(x).equal(spiking.LIF(backend="reference")(x))
+assert ["has no torch._C._has_storage" in str(each.message) for each in caught] == [True], caught
+"""
+
+
+def test_a_torch_that_has_renamed_a_private_function_gets_the_loop_and_one_warning():
+    subprocess.run([sys.executable, "-P", "-c", RENAMED], check=True)

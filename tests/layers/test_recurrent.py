@@ -202,3 +202,42 @@ def test_a_wide_layer_streams_as_it_runs_whole():
     with spiking.stateful(layer):
         steps = [layer(each) for each in x.split(1)]
     torch.testing.assert_close(torch.cat(steps), layer(x))
+
+
+def by_hand(layer, x):
+    v = y = torch.zeros_like(x[0])
+    outputs, limit = [], layer.gradient_limit or torch.inf
+    for step in x:
+        v, y = (each + torch.zeros_like(each, requires_grad=True) for each in (v, y))
+        v.register_hook(lambda grad: grad.clamp(-limit, limit))
+        y.register_hook(lambda grad: (layer.feedback_gradient * grad).clamp(-limit, limit))
+        mask = 1 - torch.eye(x.shape[-1]) * (not layer.self_connections)
+        v = v + (step + y @ (layer.weight * mask).T - v) / 2
+        outputs.append(y := v)
+    return torch.stack(outputs)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"self_connections": False},
+        {"feedback_gradient": 0},
+        {"feedback_gradient": 0.3, "gradient_limit": 0.2},
+    ],
+    ids=str,
+)
+def test_the_options_for_the_feedback_equal_hooks_in_a_loop(options):
+    layer, x = spiking.Recurrent(spiking.LI(backend="cpu"), 6, **options), torch.randn(20, 3, 6)
+    found = []
+    for y in layer(x.requires_grad_()), by_hand(layer, x):
+        found.append([y, *torch.autograd.grad(y.square().sum(), [x, layer.weight])])
+    torch.testing.assert_close(*found, rtol=1e-4, atol=1e-4)
+
+
+def test_recorded_rates_have_the_gradient_of_the_mean_spike():
+    model, x = torch.nn.Sequential(spiking.Recurrent(spiking.LIF(), 5)), 3 * torch.randn(9, 2, 5)
+    with spiking.record(model, gradients=True) as recording:
+        mean = torch.cat([model(x), model(2 * x)]).mean()
+    rates = recording.rates["0"], mean
+    found = ([r, *torch.autograd.grad(r, model[0].weight, retain_graph=True)] for r in rates)
+    torch.testing.assert_close(*found)

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from spiking.kernels.backends import packing
-from spiking.kernels.backends.cpu import compiler, resident
+from spiking.kernels.backends.cpu import compiler, resident, toolchains
 from spiking.kernels.codegen.calls import Extent
 from spiking.kernels.codegen.programs import Program
 from spiking.kernels.codegen.resident_sources import Resident
@@ -36,10 +36,15 @@ def obstacle(device: torch.device) -> str | None:
     if _load_error:
         return (
             f"its compiled extension did not load ({_load_error}). Install a C++ compiler (GCC or"
-            " Clang), then install spiking again with `pip install --force-reinstall --no-deps"
-            " --no-cache-dir` and the same path or URL"
+            " Clang; Windows needs none), then install spiking again with `pip install"
+            " --force-reinstall --no-deps --no-cache-dir` and the same path or URL"
         )
     return None
+
+
+def threading() -> str:
+    """What the kernels' threads are. There are as many as torch has."""
+    return "nothing" if _load_error else str(_extension.threading)
 
 
 def checkpoint_interval(program: Program, extent: Extent, x: torch.Tensor) -> int:
@@ -61,7 +66,7 @@ def compile_fault(program: Program, dtype: torch.dtype) -> str | None:
     """Compiles a traced step, and says what went wrong, if anything did."""
     try:
         _compiled(program, _DTYPES[dtype], instruction_set)
-    except (compiler.CompileError, OSError) as error:
+    except (toolchains.CompileError, OSError) as error:
         return str(error)
     return None
 

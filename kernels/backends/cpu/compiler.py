@@ -1,23 +1,20 @@
-"""Compiles a traced step for this processor, with the system's C++ compiler."""
+"""Compiles a traced step for this processor, and keeps the result."""
 
 import ctypes
-import os
 import platform
-import shlex
 import shutil
-import subprocess
 import sys
-import tempfile
 from functools import cache
 from pathlib import Path
 
 from spiking.kernels.backends import code_cache
+from spiking.kernels.backends.cpu import toolchains
 from spiking.kernels.codegen import resident_sources
 from spiking.kernels.codegen.programs import Program
 
 _KERNELS = Path(__file__).resolve().parents[2]
 # A fused multiply-add rounds once, so spikes would depend on the instruction set.
-FLAGS = ("-std=c++17", "-O2", "-ffp-contract=off", "-fno-math-errno", "-fPIC", "-shared")
+FLAGS = ("-std=c++17", "-O2", "-ffp-contract=off", "-fno-math-errno", "-fPIC")
 _INSTRUCTION_SETS = {
     "avx512": (64, "-mavx512f", "-mavx512bw", "-mavx512dq", "-mavx512vl"),
     "avx2": (32, "-mavx2", "-mf16c"),
@@ -31,8 +28,13 @@ _UNIT = """\
 {step}
 spiking::ShareTasks spiking::share_tasks;
 
-extern "C" __attribute__((visibility("default"))) const void* kernels(
-    spiking::ShareTasks share_tasks) {{
+#if defined(_WIN32)
+#define SPIKING_EXPORT __declspec(dllexport)
+#else
+#define SPIKING_EXPORT __attribute__((visibility("default")))
+#endif
+
+extern "C" SPIKING_EXPORT const void* kernels(spiking::ShareTasks share_tasks) {{
   using namespace spiking;
   spiking::share_tasks = share_tasks;
   {table}
@@ -42,12 +44,8 @@ _SCANS = "return Scan<{struct}, {stored}>::kKernels;"
 _MAPS = "static constexpr MapFunction kMaps[] = {{{}}};\n  return kMaps;"
 
 
-class CompileError(RuntimeError):
-    """There is no compiler, or it failed."""
-
-
 def command(program: Program, dtype: int, instruction_set: str) -> tuple[list[str], str]:
-    """The compiler's arguments, and the source that they read from the standard input."""
+    """The compiler's arguments, and the source."""
     vector_bytes, *flags = _INSTRUCTION_SETS[instruction_set]
     header, table = "scan.h", _SCANS.format(struct=program.struct, stored=_STORED[dtype])
     if program.schedule:
@@ -56,15 +54,7 @@ def command(program: Program, dtype: int, instruction_set: str) -> tuple[list[st
         header, table = "map.h", _MAPS.format(", ".join(maps))
     step = program.cpp.replace("#pragma once\n", "")
     source = _UNIT.format(vector_bytes=vector_bytes, header=header, step=step, table=table)
-    return [
-        *FLAGS,
-        "-fvisibility=hidden",
-        *map(str, flags),
-        f"-I{_KERNELS}",
-        "-x",
-        "c++",
-        "-",
-    ], source
+    return [*FLAGS, "-fvisibility=hidden", *map(str, flags), f"-I{_KERNELS}"], source
 
 
 def library(program: Program, dtype: int, instruction_set: str) -> ctypes.CDLL:
@@ -72,7 +62,8 @@ def library(program: Program, dtype: int, instruction_set: str) -> ctypes.CDLL:
     arguments, source = command(program, dtype, instruction_set)
     system = sys.platform, platform.machine(), platform.libc_ver(), instruction_set, FLAGS
     key = code_cache.digest(f"{system}{_headers()}{source}".encode())
-    path = code_cache.find(key, ".so") or code_cache.keep(key, ".so", _build(arguments, source))
+    if not (path := code_cache.find(key, toolchains.SUFFIX)):
+        path = code_cache.keep(key, toolchains.SUFFIX, toolchains.build(arguments, source)[0])
     try:
         return ctypes.CDLL(str(path))
     except OSError:  # Some disks forbid running what is on them.
@@ -83,26 +74,3 @@ def library(program: Program, dtype: int, instruction_set: str) -> ctypes.CDLL:
 def _headers() -> str:
     files = sorted([*_KERNELS.glob("csrc/**/*.h"), _KERNELS / "generated" / "calls.h"])
     return code_cache.digest(b"".join(file.read_bytes() for file in files))
-
-
-def _build(arguments: list[str], source: str) -> bytes:
-    named = shlex.split(os.environ.get("CXX", ""))
-    compilers = [named] if named else [[name] for name in ("c++", "g++", "clang++")]
-    compiler = next((each for each in compilers if shutil.which(each[0])), None)
-    if compiler is None:
-        missing = f"CXX names {named[0]}, which is not there" if named else "there is none"
-        raise CompileError(
-            f"this neuron needs a C++ compiler, and {missing}. Install GCC or Clang, or name one in"
-            " the variable CXX"
-        )
-    with tempfile.TemporaryDirectory() as scratch:
-        output = Path(scratch, "step.so")
-        done = subprocess.run(
-            [*compiler, *arguments, "-o", output], input=source.encode(), capture_output=True
-        )
-        if done.returncode or not output.exists():
-            said = (
-                done.stderr.decode(errors="replace").strip()[-1000:] or f"status {done.returncode}"
-            )
-            raise CompileError(f"{compiler[0]} did not compile this neuron ({said})")
-        return output.read_bytes()

@@ -6,6 +6,7 @@
 
 #include "base/entry.h"
 #include "connections/checksum.h"
+#include "connections/delays.h"
 #include "connections/event_fire.h"
 #include "connections/linear.h"
 #include "connections/pooling.h"
@@ -100,6 +101,8 @@ constexpr Kernel kTable[] = {
     in_full_precision<BuiltIn<NormLifStep>::Firing, EventFire<NormLifStep>>("event_fire"),
     in_full_precision<Scatter, ScatterForward>("scatter_forward"),
     in_full_precision<Scatter, ScatterWeightGradient>("scatter_weight_gradient"),
+    in_full_precision<WholeDelayer, WholeDelays>("whole_delays"),
+    in_full_precision<SpreadDelayer, SpreadDelays>("spread_delays"),
     in_full_precision<Pooler, MaxPool>("max_pool"),
     in_full_precision<ChannelPasses, ChannelSums>("channel_sums"),
     in_full_precision<ChannelPasses, ChannelAffine>("channel_affine"),

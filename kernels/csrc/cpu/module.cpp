@@ -5,44 +5,12 @@
 #include <stdexcept>
 #include <string>
 #include <string_view>
-#include <utility>
 #include <vector>
 
-#include "base/entry.h"
-#include "base/work.h"
-
-#if defined(__x86_64__)
-#include <cpuid.h>
-#endif
+#include "base/host.h"
 
 namespace spiking {
 namespace {
-
-using InstructionSets = std::vector<std::pair<std::string, const Kernel*>>;
-
-// Those that this processor has, the fastest first.
-InstructionSets detect_instruction_sets() {
-  InstructionSets found;
-#if defined(__x86_64__)
-  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw") &&
-      __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl")) {
-    found.emplace_back("avx512", kAvx512);
-  }
-  // Clang's __builtin_cpu_supports does not know F16C.
-  unsigned eax, ebx, ecx, edx;
-  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") &&
-      __get_cpuid(1, &eax, &ebx, &ecx, &edx) && ecx & bit_F16C) {
-    found.emplace_back("avx2", kAvx2);
-  }
-#endif
-  found.emplace_back("baseline", kBaseline);
-  return found;
-}
-
-const InstructionSets& instruction_sets() {
-  static const InstructionSets found = detect_instruction_sets();
-  return found;
-}
 
 std::uintptr_t kernels_for(std::string_view wanted) {
   for (const auto& [name, kernels] : instruction_sets()) {
@@ -101,16 +69,6 @@ bool is_interrupted() {
   return PyErr_CheckSignals() != 0;
 }
 
-ShareTasks share_tasks = [](Index count, int threads, void (*task)(const void*, Index),
-                            const void* context) {
-  if (threads > 1) {
-    all_tasks(count, threads, [&](Index index, int) { return task(context, index), true; });
-  } else {  // Even a parallel region of one thread costs as much as a small scan.
-    const FlushDenormals flush;
-    for (Index index = 0; index < count; ++index) task(context, index);
-  }
-};
-
 }  // namespace spiking
 
 PYBIND11_MODULE(_cpu, module) {
@@ -123,6 +81,11 @@ PYBIND11_MODULE(_cpu, module) {
   module.def("prefer_huge_pages", [](std::uintptr_t address, Index bytes) {
     prefer_huge_pages(reinterpret_cast<void*>(address), bytes);
   });
+#if defined(_OPENMP)
+  module.attr("threading") = "OpenMP";
+#else
+  module.attr("threading") = "its own pool";
+#endif
   module.def("kernels", kernels_for);
   module.def("find", find);
   module.def("launch", launch);

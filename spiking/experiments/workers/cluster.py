@@ -1,6 +1,7 @@
 """Runs tasks on Dask workers, one at a time on each. They need no shared file system."""
 
 import ctypes
+import itertools
 import logging
 import math
 import platform
@@ -8,10 +9,12 @@ import signal
 import threading
 import time
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from typing import Any
+from urllib.parse import urlsplit
 
 import dask.utils
 import distributed
@@ -23,7 +26,11 @@ from spiking.experiments.workers import tasks
 from spiking.experiments.workers.tasks import Answer, Finished, Job, Paused, Task
 
 _LOOPBACK = "127.0.0.1"
-_POLL_SECONDS, _MOST_PLACEHOLDERS = 1.0, 10_000
+_POLL_SECONDS, _FETCH_SECONDS, _MOST_PLACEHOLDERS, _MOST_LOSSES = 1.0, 300.0, 10_000, 4
+_KEEPS_DYING = (
+    "Every worker that took it left before its next checkpoint. Is memory short, or is"
+    " --checkpoint-seconds longer than a worker lives?"
+)
 _LOST = "The connection to the scheduler was lost."
 _CONFIG = {"distributed.admin.large-graph-warning-threshold": "1TB"}  # Checkpoints are large.
 _GLIBC_THRESHOLDS = {-1: 256 << 20, -3: 32 << 20}  # For trimming, and for mapping.
@@ -38,12 +45,8 @@ class _Resident(distributed.WorkerPlugin):
 
     def setup(self, worker: Any) -> None:
         _keep_freed_memory()
-        if not self.local:
-            return
-        signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the command's to answer.
-        for place, study in enumerate(self.studies):
-            device = shared_out(study.settings.device, int(worker.name))
-            self.studies[place] = replace(study, settings=replace(study.settings, device=device))
+        if self.local:
+            signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the command's to answer.
 
 
 def _keep_freed_memory() -> None:
@@ -58,14 +61,28 @@ def shared_out(device: str, worker: int) -> str:
     kind = torch.device(device)
     if kind.type == "cpu" or kind.index is not None:
         return device
-    return f"{kind.type}:{worker % torch.get_device_module(kind).device_count()}"
+    return f"{kind.type}:{worker % (torch.get_device_module(kind).device_count() or 1)}"
 
 
-def _run_task(resident: str, task: Task) -> Paused | Finished:
+def numbered_by_machine(addresses: Collection[str], before: dict[str, int]) -> dict[str, int]:
+    """A worker keeps its number, and a new one takes the lowest that is free on its machine."""
+    numbers = {address: before[address] for address in addresses if address in before}
+    for address in (each for each in addresses if each not in numbers):
+        host = urlsplit(address).hostname
+        taken = {number for other, number in numbers.items() if urlsplit(other).hostname == host}
+        numbers[address] = next(number for number in itertools.count() if number not in taken)
+    return numbers
+
+
+def _run_task(resident: str, task: Task, neighbour: int) -> Paused | Finished:
+    """`neighbour` numbers the worker among those on its machine."""
     worker: Any = distributed.get_worker()
+    study = worker.plugins[resident].studies[task.job.run]
+    device = shared_out(study.settings.device, neighbour)
+    study = replace(study, settings=replace(study.settings, device=device))
     with _task_lock:
         torch.set_num_threads(worker.state.nthreads)
-        return tasks.run_task(worker.plugins[resident].studies[task.job.run], task, lambda _: None)
+        return tasks.run_task(study, task, lambda _: None)
 
 
 def _waiting_fold(_: int) -> None:
@@ -77,8 +94,11 @@ class Cluster:
         self, client: Any, resident: str, patience: float, note: Callable[[str], None]
     ) -> None:
         self._client, self._resident, self._patience, self._note = client, resident, patience, note
-        self._running: dict[Any, tuple[Job, str]] = {}  # Each future's job and worker.
+        self._running: dict[Any, tuple[Task, str]] = {}  # Each future's task and worker.
+        self._orphans: list[Task] = []  # Their workers have left.
+        self._losses: Counter[Job] = Counter()  # Since each job's last answer.
         self._free: list[str] = []
+        self._numbers: dict[str, int] = {}
         self._demand: list[Any] = []
         self._alone_since: float | None = None
         self._news = threading.Event()
@@ -86,12 +106,25 @@ class Cluster:
     def idle(self, waiting: int) -> int:
         if self._client.status != "running":
             raise ConnectionError(_LOST)
-        alive, busy = self._client.nthreads(), {worker for _, worker in self._running.values()}
+        alive = self._client.nthreads()
         self._wait_for_workers(bool(alive))
+        # Dask would not give such a task to a worker that joins later.
+        for future, (task, worker) in list(self._running.items()):
+            if worker not in alive and not future.done():
+                del self._running[future]
+                future.cancel()
+                self._orphans.append(task)
+                self._losses[task.job] += 1
+        self._numbers = numbered_by_machine(alive, self._numbers)
+        busy = {worker for _, worker in self._running.values()}
         self._free = [worker for worker in alive if worker not in busy]
-        # A lost worker's task has moved to another, which is therefore not free.
-        count = min(waiting, max(0, len(alive) - len(self._running)))
-        wanted = waiting + len(self._running) if waiting > count else 0
+        for task in [each for each in self._orphans if self._losses[each.job] < _MOST_LOSSES]:
+            if self._free:
+                self._orphans.remove(task)
+                self.submit(task)
+        count = min(waiting, len(self._free))
+        unserved = waiting - count + len(self._orphans)
+        wanted = unserved + count + len(self._running) if unserved else 0
         self._ask_for(wanted * max(alive.values(), default=1))
         return count
 
@@ -124,24 +157,30 @@ class Cluster:
 
     def submit(self, task: Task) -> None:
         worker = self._free.pop()
-        placement = {"workers": [worker], "allow_other_workers": True, "pure": False}
-        future = self._client.submit(_run_task, self._resident, task, **placement)
-        self._running[future] = task.job, worker
+        future = self._client.submit(
+            _run_task, self._resident, task, self._numbers[worker], workers=[worker], pure=False
+        )
+        self._running[future] = task, worker
         future.add_done_callback(lambda _: self._news.set())
 
     def answers(self) -> Iterator[Answer]:
         self._news.wait(_POLL_SECONDS)
         self._news.clear()
+        for task in [each for each in self._orphans if self._losses[each.job] >= _MOST_LOSSES]:
+            self._orphans.remove(task)
+            yield task.job, RuntimeError(_KEEPS_DYING)
         for future in [each for each in self._running if each.done()]:
             if future.cancelled():
                 raise ConnectionError(_LOST)
-            job, _ = self._running.pop(future)
             try:
-                yield job, future.result()
-            except distributed.KilledWorker:
-                yield job, RuntimeError("Every worker that took it died. Is memory short?")
+                answer = future.result(_FETCH_SECONDS)
             except Exception as error:
-                yield job, error
+                if future.status != "error":  # Its worker left with the answer.
+                    continue
+                answer = error
+            job = self._running.pop(future)[0].job
+            del self._losses[job]
+            yield job, answer
 
 
 @contextmanager

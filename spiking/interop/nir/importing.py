@@ -2,6 +2,8 @@
 
 import os
 from collections import OrderedDict
+from collections.abc import Collection
+from graphlib import TopologicalSorter
 from typing import Any
 
 import numpy as np
@@ -10,46 +12,122 @@ from torch import Tensor, nn
 
 from spiking import checks
 from spiking.interop.dynamics import Dynamics, Euler, Pointwise
-from spiking.interop.nir import package
+from spiking.interop.nir import package, topology
+from spiking.interop.nir.network import Cycle, Network
+from spiking.interop.nir.topology import Edges
+from spiking.interop.nir.topology import kind as _kind
 from spiking.kernels import backends
-from spiking.layers.neuron import Neuron
+from spiking.layers.delays import Delay
 from spiking.layers.recurrent import Recurrent
 from spiking.layers.time_distributed import TimeDistributed
 
 _DENSE = ("Affine", "Linear")
-_NEURONS = ("I", "IF", "LI", "LIF", "CubaLI", "CubaLIF")
-Edges = list[tuple[str, str]]
+_TAKEN = (
+    nn.Sequential(),
+    nn.ModuleDict(),
+    Network([], []),
+)  # A layer cannot have their attributes' names.
 
 
-def from_nir(graph: Any, *, dt: float = 1e-4, backend: str = "auto") -> nn.Sequential:
-    """A network over `[T, B, ...]` that takes Euler steps of `dt` through a `nir.NIRGraph`.
+def from_nir(graph: Any, *, dt: float = 1e-4, backend: str = "auto") -> nn.Module:
+    """A network that takes Euler steps through a graph in NIR.
 
-    `graph` may be a file. Its nodes follow each other, and each may feed back to itself through
-    weights, which take one step.
+    A node gets the sum of all that arrives at it. A cycle takes one step, unless it has a `Delay`.
+
+    Args:
+        graph: A `nir.NIRGraph`, or its file.
+        dt: The seconds that one step lasts.
+        backend: Which kernels its neurons run on.
+
+    Returns:
+        A module from `[T, B, ...]` to the same, with an argument for each of the graph's inputs and
+        a tuple for several outputs. For a chain it is an `nn.Sequential`.
+
+    Example:
+        >>> graph = spiking.to_nir(spiking.LIF(), torch.zeros(10, 1, 8))
+        >>> spiking.from_nir(graph)(torch.randn(100, 4, 8)).shape
+        torch.Size([100, 4, 8])
     """
     nir = package.load("from_nir")
     checks.positive_number("dt", dt)
     backends.check_name(backend)
-    graph = nir.read(graph) if isinstance(graph, str | os.PathLike) else graph
+    if isinstance(graph, str | os.PathLike):
+        try:
+            graph = nir.read(graph)
+        except ValueError:  # Its check of the shapes is wrong for kernels that are not square.
+            graph = nir.read(graph, type_check=False)
     if not isinstance(graph, nir.NIRGraph):
         raise TypeError(f"graph must be a nir.NIRGraph or its file; got {type(graph).__name__}")
     nodes, edges = _flattened(graph)
-    layers: OrderedDict[str, nn.Module] = OrderedDict()
-    for name, feedback in _chain(nodes, edges):
+    layers, keys = {}, dict[str, str]()
+    for name, node in nodes.items():
+        keys[name] = name.replace(".", "_") or "_"
+        while [*keys.values()].count(keys[name]) > 1 or any(
+            hasattr(own, keys[name]) for own in _TAKEN
+        ):
+            keys[name] += "_"
         try:
-            layer = _layer(nodes[name], dt, backend)
-            layer = layer if feedback is None else _with_feedback(layer, nodes[feedback], backend)
+            layers[name] = None if _kind(node) in ("Input", "Output") else _layer(node, dt, backend)
         except ValueError as error:
-            raise ValueError(f"The node {name} ({_kind(nodes[name])}) {error}.") from None
-        key = name.replace(".", "_") or "_"
-        while key in layers or hasattr(nn.Sequential(), key):
-            key += "_"
-        layers[key] = layer
-    return nn.Sequential(layers)
+            raise ValueError(f"The node {name} ({_kind(node)}) {error}.") from None
+    if (chain := _chain(nodes, edges)) is None:
+        return _network(nodes, edges, layers, keys, dt, backend)
+    return nn.Sequential(
+        OrderedDict(
+            (
+                keys[name],
+                _with_feedback(layers[name], layers[back], backend) if back else layers[name],
+            )
+            for name, back in chain
+        )
+    )
 
 
-def _kind(node: Any) -> str:
-    return type(node).__name__
+def _network(
+    nodes: dict[str, Any],
+    edges: Edges,
+    layers: dict[str, Any],
+    keys: dict[str, str],
+    dt: float,
+    backend: str,
+) -> Network:
+    def read_by(name: str, without: Collection[str] = ()) -> list[str]:
+        return [keys[a] for a, b in edges if b == name and a not in without]
+
+    inputs, outputs = ([n for n in nodes if _kind(nodes[n]) == end] for end in ("Input", "Output"))
+    if not (inputs and outputs and edges):
+        raise ValueError("from_nir takes a graph with an Input, an Output and edges.")
+    network = Network([keys[name] for name in inputs], [read_by(name) for name in outputs])
+    late = topology.feedback(nodes, edges, dt)
+    for stage in topology.stages(list(nodes), edges):
+        inner = [(a, b) for a, b in edges if a in stage and b in stage]
+        entries = [name for name in stage if read_by(name, stage)]
+        exits = [name for name in stage if any(a == name and b not in stage for a, b in edges)]
+        if not entries and stage[0] not in inputs:
+            raise ValueError(f"Nothing from the graph's input arrives at the node {stage[0]}.")
+        if (layer := layers[stage[0]]) is None or not exits:
+            continue
+        if inner:
+            for name in (name for name in stage if topology.always_delays(nodes[name], dt)):
+                layers[name] = Delay(layers[name].delay - 1)  # Its edges take the last step.
+                late |= {edge for edge in inner if edge[0] == name}
+            prompt = {n: [a for a, b in inner if b == n and (a, b) not in late] for n in stage}
+            order = list(TopologicalSorter(prompt).static_order())
+            layer = Cycle(
+                {keys[name]: layers[name] for name in order},
+                {keys[n]: [(keys[a], (a, b) in late) for a, b in inner if b == n] for n in order},
+                {keys[name]: _shape(nodes[name]) for name in order},
+                [keys[name] for name in entries],
+                [(keys[name], topology.always_delays(nodes[name], dt)) for name in exits],
+                backend,
+            )
+        reads = [read_by(name, stage) for name in entries]
+        network._add(keys[entries[0]], layer, reads, [keys[name] for name in exits])
+    return network
+
+
+def _shape(node: Any) -> tuple[int, ...]:
+    return tuple(int(size) for size in node.output_type["output"])
 
 
 def _flattened(graph: Any) -> tuple[dict[str, Any], Edges]:
@@ -75,27 +153,32 @@ def _flattened(graph: Any) -> tuple[dict[str, Any], Edges]:
 def _only(nodes: dict[str, Any], kind: str) -> str:
     found = [name for name, node in nodes.items() if _kind(node) == kind]
     if len(found) != 1:
-        raise ValueError(f"from_nir takes a graph with one {kind}; this has {len(found)}.")
+        raise ValueError(f"A graph inside a graph must have one {kind}; this has {len(found)}.")
     return found[0]
 
 
-def _chain(nodes: dict[str, Any], edges: Edges) -> list[tuple[str, str | None]]:
-    """The nodes between the input and the output, each with any that feeds it back."""
+def _chain(nodes: dict[str, Any], edges: Edges) -> list[tuple[str, str | None]] | None:
+    """If the nodes follow each other: those between the ends, each with any that feeds it back."""
     feedback: dict[str, str] = {}
     for name, node in nodes.items():
         own = [edge for edge in edges if name in edge]
         if _kind(node) in _DENSE and len(own) == 2 and own[0] == own[1][::-1]:
             fed = own[0][own[0][0] == name]
-            if fed not in feedback:
+            if fed not in feedback and _kind(nodes[fed]) in (
+                *topology.NEURONS,
+                *_DENSE,
+                "Scale",
+                "Threshold",
+            ):
                 feedback[fed], edges = name, [edge for edge in edges if edge not in own]
-    path, last = [_only(nodes, "Input")], _only(nodes, "Output")
-    while path[-1] != last:
+    ends = [name for end in ("Input", "Output") for name in nodes if _kind(nodes[name]) == end]
+    if [_kind(nodes[name]) for name in ends] != ["Input", "Output"]:
+        return None
+    path = ends[:1]
+    while path[-1] != ends[1]:
         targets = [b for a, b in edges if a == path[-1]]
         if len(targets) != 1 or sum(b == targets[0] for _, b in edges) != 1 or targets[0] in path:
-            raise ValueError(
-                f"The graph branches, joins or ends after the node {path[-1]}. from_nir takes a"
-                " chain, in which a node may feed back to itself through one Affine or Linear."
-            )
+            return None
         path += targets
     return [(name, feedback.get(name)) for name in path[1:-1]]
 
@@ -113,8 +196,14 @@ def _sizes(values: Any) -> Any:
 
 def _layer(node: Any, dt: float, backend: str) -> nn.Module:
     kind = _kind(node)
-    if kind in _NEURONS:
+    if kind in topology.NEURONS:
         return Euler(_dynamics(node, dt), backend)
+    if kind == "Delay":
+        steps = np.asarray(node.delay, np.float64) / dt
+        if (gap := np.abs(steps - steps.round())).max() > 1e-3:
+            odd = node.delay.flat[gap.argmax()]
+            raise ValueError(f"has a delay of {odd:g}, which is no multiple of dt, {dt:g}")
+        return Delay(_tensor(steps.round()))
     if kind == "Scale":
         return Pointwise(_tensor(node.scale), None, backend)
     if kind == "Threshold":
@@ -163,15 +252,12 @@ def _dynamics(node: Any, dt: float) -> Dynamics:
     return Dynamics(tensors.pop("tau", None), **tensors)
 
 
-def _with_feedback(layer: nn.Module, node: Any, backend: str) -> nn.Module:
-    weights: Any = _layer(node, 1.0, backend)
+def _with_feedback(layer: Any, weights: Any, backend: str) -> nn.Module:
     if isinstance(layer, nn.Linear):  # y = layer(x + weights(y)), so its own weights come first.
-        inner = _with_feedback(Pointwise(None, None, backend), node, backend)
+        inner = _with_feedback(Pointwise(None, None, backend), weights, backend)
         for each in inner.parameters():
             each.data = layer.weight.detach() @ each.detach()
         return nn.Sequential(layer, inner)
-    if not isinstance(layer, Neuron):
-        raise ValueError("feeds back to itself, which only neurons and dense weights may")
     with torch.random.fork_rng([]):
         recurrent = Recurrent(layer, len(weights.weight))
     recurrent.weight, recurrent.bias = weights.weight, weights.bias

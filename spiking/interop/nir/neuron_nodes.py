@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.utils.parametrize import type_before_parametrizations
 
 from spiking.interop.dynamics import Dynamics, Pointwise
-from spiking.interop.nir.calls import Shape
+from spiking.interop.nir.expressions import Shape
 from spiking.layers.filters import IIRSynapse
 from spiking.layers.integrators import LI, CubaLIF
 from spiking.layers.neurons import IF, LIF
@@ -46,6 +47,14 @@ def neuron(nir: Any, layer: Any, shape: Shape, dt: float, dtype: torch.dtype) ->
     fields = {
         n: each(v, shape) for n, v in given._asdict().items() if n != "strict" and v is not None
     }
+    if (start := _start(layer, shape)) is not None and (start != fields["v_leak"]).any():
+        if given.tau is not None or "v_threshold" not in fields:
+            raise ValueError("starts at another voltage than the one it leaks to")
+        for name in (
+            "v_threshold",
+            "v_reset",
+        ):  # NIR's starts at 0, and has no leak to notice a shift.
+            fields[name] -= start
     fires = "v_threshold" in fields and bool((fields["v_threshold"] < np.inf).any())
     if "v_threshold" in fields and not given.strict:  # Reaching it is exceeding the number below.
         kind = np.float64 if dtype == torch.float64 else np.float32
@@ -61,8 +70,17 @@ def neuron(nir: Any, layer: Any, shape: Shape, dt: float, dtype: torch.dtype) ->
     return [(nir.CubaLIF if firing else nir.CubaLI)(w_in=fields["w_in"], **taus, **shared)]
 
 
+def _start(layer: Any, shape: Shape) -> Any:
+    """The membrane's first value, if it has one. NIR's other states start at 0."""
+    rest = layer.states if layer._habits is None else layer._habits.rest
+    membrane, *others = [each(value, shape) for value in rest.values()] or [None]
+    if any(other.any() for other in others):  # type: ignore[union-attr]
+        raise ValueError("starts with a current, which NIR cannot say")
+    return membrane
+
+
 def _dynamics(layer: Any) -> Dynamics:
-    kind = type(layer)
+    kind = type_before_parametrizations(layer)
     if "step" not in vars(layer):
         if kind.__module__.startswith("spiking.interop.") and hasattr(layer, "dynamics"):
             return layer.dynamics()  # type: ignore[no-any-return]

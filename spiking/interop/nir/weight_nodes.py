@@ -1,13 +1,16 @@
 """Connections and pooling as NIR's nodes."""
 
+import itertools
 import math
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from spiking.interop.nir.calls import Call
+from spiking.interop.nir.expressions import Scaled, Weighted
 
 _MOST_WEIGHTS = 2**26
 
@@ -17,88 +20,169 @@ def array(parameter: Tensor) -> Any:
     return parameter.detach().cpu().to(wide).numpy().copy()
 
 
-@torch.no_grad()
-def own_node(nir: Any, call: Call) -> Any:
-    """The node of its own kind, or None if NIR's lacks one of its options."""
-    layer, kind = call.layer, call.kind
-    if kind == "Linear":
-        return nir.Affine(array(layer.weight), _bias(layer))
-    if kind in ("Conv1d", "Conv2d") and layer.padding_mode == "zeros":
-        # Readers differ on groups, so each becomes a block among zeros.
-        weight = layer.weight.new_zeros(layer.out_channels, layer.in_channels, *layer.kernel_size)
-        for group, rows in enumerate(weight.chunk(layer.groups)):
-            rows.chunk(layer.groups, 1)[group].copy_(layer.weight.chunk(layer.groups)[group])
-        window = layer.stride, layer.padding, layer.dilation
-        node = _convolution(nir, call, array(weight), _bias(layer), *window)
-    elif "Pool" in kind and not kind.endswith("3d") and (sizes := _window(call)):
-        node = _pooling(nir, call, *sizes)
-    else:
+def folded(scaled: Scaled, own: Weighted) -> Weighted | None:
+    """Weights with the scaling after them, such as batch norm. None for any other operation."""
+    if own.operation not in ("linear", "cat") and not own.operation.startswith("conv"):
         return None
-    # NIR's package works out the shapes, and not rightly for every kernel that is not square.
-    made = node.output_type.get("output")
-    return node if made is None or tuple(made) == call.made else None
+    scale, arguments, operation = scaled.scale, own.arguments, "scaled"
+    channels = scale.view(own.made[0], -1)
+    if own.operation in ("linear", "conv1d", "conv2d") and (channels == channels[:, :1]).all():
+        weight, operation = arguments["weight"], own.operation
+        if len(weight) == len(channels):
+            arguments = {
+                **arguments,
+                "weight": weight * channels[:, 0].view(-1, *[1] * (weight.dim() - 1)),
+            }
+    return replace(
+        own,
+        operation=operation,
+        arguments=arguments,
+        function=lambda rows: own.function(rows) * scale,
+        bias=own.bias * scale + scaled.shift,
+    )
 
 
-def _bias(layer: Any) -> Any:
-    return array(layer.weight.new_zeros(len(layer.weight)) if layer.bias is None else layer.bias)
+def with_its_padding(own: Weighted) -> Weighted:
+    """A convolution takes in the zeros that were added ahead of it."""
+    pad = own.input
+    if own.operation not in ("conv1d", "conv2d") or not isinstance(pad, Weighted):
+        return own
+    if pad.operation != "pad" or pad.arguments["mode"] != "constant" or pad.made != own.given:
+        return own
+    sizes, axes = list(pad.arguments["pad"]), len(own.given) - 1
+    if len(sizes) > 2 * axes or min(sizes) < 0:
+        return own
+    more = np.reshape(sizes + [0] * (2 * axes - len(sizes)), (-1, 2))[::-1]
+    return replace(
+        own,
+        input=pad.input,
+        given=pad.given,
+        arguments={**own.arguments, "more": more},
+        function=lambda rows: own.function(pad.function(rows)),
+    )
 
 
-def _convolution(nir: Any, call: Call, weight: Any, bias: Any, *window: Any) -> Any:
-    if len(call.given) == 3:
-        return nir.Conv2d(call.given[1:], weight, *window, 1, bias)
-    numbers = (size if isinstance(size, str) else int(size[0]) for size in window)
-    return nir.Conv1d(call.given[1], weight, *numbers, 1, bias)
+def own_nodes(nir: Any, own: Weighted) -> list[Any] | None:
+    """Of its own kind, or None if NIR's lacks one of its options."""
+    name, bias = own.operation, own.bias.view(own.made[0], -1)
+    if not (bias == bias[:, :1]).all():
+        return None
+    if name == "linear" and len(own.given) == 1:
+        return [nir.Affine(array(own.arguments["weight"]), array(own.bias))]
+    if name == f"conv{len(own.given) - 1}d" and name != "conv3d":
+        weight, groups = own.arguments["weight"], own.arguments["groups"]
+        # Readers differ on groups, so each becomes a block among zeros.
+        full = weight.new_zeros(len(weight), own.given[0], *weight.shape[2:])
+        for group, rows in enumerate(full.chunk(groups)):
+            rows.chunk(groups, 1)[group].copy_(weight.chunk(groups)[group])
+        return _convolution(nir, own, array(full), array(bias[:, 0]), _axes(own, weight.shape[2:]))
+    if "pool" in name and len(own.given) in (2, 3) and (window := _window(own)):
+        return _pooling(nir, own, *window)
+    return None
 
 
-def _window(call: Call) -> tuple[Any, Any, Any] | None:
+class _Axis(NamedTuple):
+    inputs: int
+    outputs: int
+    taps: int
+    stride: int
+    dilation: int
+    before: int  # The padding.
+
+    def excess(self, size: int, offset: int) -> int:
+        """Positions beyond the last output, with the taps at `offset` in a kernel of `size`."""
+        padded = self.inputs + 2 * self.padding(offset)
+        return padded - (size - 1) * self.dilation - (self.outputs - 1) * self.stride - 1
+
+    def padding(self, offset: int) -> int:
+        return self.before + offset * self.dilation
+
+
+def _each_axis(values: Any, own: Weighted) -> Any:
+    return np.broadcast_to(values, len(own.given) - 1).copy()
+
+
+def _axes(own: Weighted, taps: Sequence[int]) -> list[_Axis]:
+    stride, dilation = (_each_axis(own.arguments[name], own) for name in ("stride", "dilation"))
+    padding = own.arguments["padding"]
+    if isinstance(padding, str):
+        padding = dilation * (np.array(taps) - 1) // 2 * (padding == "same")
+    before = _each_axis(padding, own) + own.arguments.get("more", np.zeros((1, 2), int))[:, 0]
+    columns = own.given[1:], own.made[1:], taps, stride, dilation, before
+    return [_Axis(*map(int, row)) for row in zip(*columns, strict=True)]
+
+
+def _convolution(nir: Any, own: Weighted, weight: Any, bias: Any, axes: list[_Axis]) -> list[Any]:
+    """NIR's package reads only square kernels with equal padding, so others get zeros around them.
+
+    Where that cannot give the right size, a second convolution cuts the excess off.
+    """
+
+    def node(inputs: Any, weight: Any, bias: Any, *window: Any) -> Any:
+        if len(axes) == 2:
+            return nir.Conv2d(tuple(inputs), weight, *map(tuple, window), 1, bias)
+        return nir.Conv1d(inputs[0], weight, *(each[0] for each in window), 1, bias)
+
+    def widened(size: int, offsets: Sequence[int], strides: Sequence[int]) -> Any:
+        pairs = list(zip(axes, offsets, strict=True))
+        zeros = [(0, 0), (0, 0), *((offset, size - axis.taps - offset) for axis, offset in pairs)]
+        window = strides, [a.padding(o) for a, o in pairs], [axis.dilation for axis in axes]
+        return node(own.given[1:], np.pad(weight, zeros), bias, *window)
+
+    least, strides = max(axis.taps for axis in axes), [axis.stride for axis in axes]
+    for size in range(least, 2 * least + 1):
+        fitting = [
+            [n for n in range(size - axis.taps + 1) if 0 <= axis.excess(size, n) < axis.stride]
+            for axis in axes
+        ]
+        if all(fitting):
+            return [widened(size, [each[0] for each in fitting], strides)]
+    size = next(n for n in itertools.count(least) if all(a.excess(n, n - a.taps) > 0 for a in axes))
+    excess = [axis.excess(size, size - axis.taps) for axis in axes]
+    first = widened(size, [size - axis.taps for axis in axes], [1] * len(axes))
+    identity = np.eye(len(weight), dtype=weight.dtype).reshape(len(weight), -1, *[1] * len(axes))
+    corner = np.pad(identity, [(0, 0), (0, 0), *[(0, 1)] * len(axes)])
+    sizes = first.output_type["output"][1:].tolist()
+    return [first, node(sizes, corner, 0 * bias, strides, [0] * len(axes), excess)]
+
+
+def _window(own: Weighted) -> tuple[Any, Any, Any] | None:
     """A pooling's size, stride and padding, if they are all that it depends on."""
-    layer, (given, made) = call.layer, (np.array(shape[1:]) for shape in (call.given, call.made))
-    if call.kind.startswith("Adaptive"):
+    options, (given, made) = own.arguments, (np.array(each[1:]) for each in (own.given, own.made))
+    if f"pool{len(given)}d" not in own.operation:
+        return None
+    if own.operation.startswith("adaptive"):
         return None if (given % made).any() else (given // made, given // made, 0 * given)
-    options = layer.kernel_size, layer.stride, layer.padding, getattr(layer, "dilation", 1)
-    size, stride, padding, dilation = (np.broadcast_to(v, len(given)).copy() for v in options)
-    plain = (dilation == 1).all() and ((given + 2 * padding - size) // stride + 1 == made).all()
-    plain = plain and (getattr(layer, "count_include_pad", True) or not padding.any())
-    plain = plain and getattr(layer, "divisor_override", None) in (None, 1)
-    return (size, stride, padding) if plain else None
+    size = _each_axis(options["kernel_size"], own)
+    stride, padding = (
+        _each_axis(options["stride"] or size, own),
+        _each_axis(options["padding"], own),
+    )
+    plain = (_each_axis(options.get("dilation", 1), own) == 1).all()
+    plain = plain and ((given + 2 * padding - size) // stride + 1 == made).all()
+    plain = plain and (options.get("count_include_pad", True) or not padding.any())
+    return (
+        (size, stride, padding) if plain and options.get("divisor_override") in (None, 1) else None
+    )
 
 
-def _pooling(nir: Any, call: Call, size: Any, stride: Any, padding: Any) -> Any:
-    sums = "Max" in call.kind or getattr(call.layer, "divisor_override", None) == 1
+def _pooling(nir: Any, own: Weighted, size: Any, stride: Any, padding: Any) -> list[Any]:
+    sums = "max" in own.operation or own.arguments.get("divisor_override") == 1
     if len(size) == 2:
-        return (nir.SumPool2d if sums else nir.AvgPool2d)(size, stride, padding)
-    weight = np.eye(call.given[0], dtype=np.float32)[..., None].repeat(size[0], 2)
+        return [(nir.SumPool2d if sums else nir.AvgPool2d)(size, stride, padding)]
+    weight = np.eye(own.given[0], dtype=np.float32)[..., None].repeat(size[0], 2)
     weight /= 1 if sums else size[0]
-    return _convolution(nir, call, weight, 0 * weight[:, 0, 0], stride, padding, [1])
+    axis = _Axis(own.given[1], own.made[1], int(size[0]), int(stride[0]), 1, int(padding[0]))
+    return _convolution(nir, own, weight, 0 * weight[:, 0, 0], [axis])
 
 
-@torch.no_grad()
-def dense_node(nir: Any, call: Call, like: Tensor) -> Any:
-    """The layer as a matrix on flat input. That of max pooling sums each window."""
-    inputs, outputs = math.prod(call.given), math.prod(call.made)
+def dense_node(nir: Any, own: Weighted) -> Any:
+    """As a matrix on flat input. That of max pooling sums each window."""
+    inputs, outputs = math.prod(own.given), math.prod(own.made)
     if inputs * outputs > _MOST_WEIGHTS:
         raise ValueError(
             f"has no node of its own here, and its {outputs} x {inputs} matrix is too large"
         )
-
-    def run(x: Tensor) -> Tensor:
-        return getattr(nn, call.kind).forward(call.layer, x.view(-1, *call.given)).flatten(1)  # type: ignore[no-any-return]
-
-    bias = run(like.new_zeros(inputs))[0]
-    if getattr(call.layer, "bias", None) is not None:
-        call.layer.bias.zero_()  # The traced model is a copy. Subtracting it would round.
-    rows = torch.arange(inputs, device=like.device)
-    weight = torch.cat([run((part[:, None] == rows).to(like)) for part in rows.split(256)])
-    return nir.Affine(array(weight.T), array(bias))
-
-
-def fold_norm(node: Any, norm: Any) -> None:
-    """Into the weights ahead of it, which may be flat."""
-    if not hasattr(node, "bias") or norm.running_var is None:
-        raise ValueError("must keep running statistics, and come straight after weights")
-    scale = 1 / np.sqrt(array(norm.running_var) + np.float32(norm.eps))
-    scale, shift = (scale * array(norm.weight), array(norm.bias)) if norm.affine else (scale, 0)
-    shift, copies = shift - scale * array(norm.running_mean), len(node.bias) // len(scale)
-    scale, shift = scale.repeat(copies), shift.repeat(copies)
-    node.weight = node.weight * scale.reshape(-1, *[1] * (node.weight.ndim - 1))
-    node.bias = node.bias * scale + shift
+    rows = torch.arange(inputs, device=own.bias.device)
+    parts = (own.function((part[:, None] == rows).to(own.bias)) for part in rows.split(256))
+    return nir.Affine(array(torch.cat([*parts]).T), array(own.bias))

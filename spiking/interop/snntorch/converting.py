@@ -1,16 +1,16 @@
 """Turns snnTorch's networks of single steps into networks over all steps."""
 
-import copy
 from collections import OrderedDict
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
+from spiking.interop.copying import USE_COMPILE, check_closures, copied
 from spiking.interop.snntorch.neurons import NEURONS, RLeaky, rename_keys
 from spiking.kernels import backends
 from spiking.layers.recurrent import Recurrent
-from spiking.layers.state import StatefulLayer
+from spiking.layers.state import StatefulLayer, has_hooks
 
 _EACH_SAMPLE_ALONE = ("linear", "conv", "pooling", "dropout", "padding", "upsampling")
 
@@ -18,7 +18,17 @@ _EACH_SAMPLE_ALONE = ("linear", "conv", "pooling", "dropout", "padding", "upsamp
 def from_snntorch(sequential: nn.Module, *, backend: str = "auto") -> nn.Sequential:
     """A copy that takes `[T, B, ...]`, and gives what the original would over T calls from rest.
 
-    It converts `Leaky`, `Synaptic`, `Lapicque` and `RLeaky`, and raises for any other neuron.
+    Args:
+        sequential: An `nn.Sequential` of single steps. Its neurons must be snnTorch's `Leaky`,
+            `Synaptic`, `Lapicque` or `RLeaky`. For any other model, use `spiking.compile`.
+        backend: Which kernels the neurons run on.
+
+    Example:
+        >>> import snntorch
+        >>> neurons = snntorch.Leaky(0.9, init_hidden=True)
+        >>> theirs = torch.nn.Sequential(torch.nn.Linear(8, 32), neurons)
+        >>> spiking.from_snntorch(theirs)(torch.randn(100, 4, 8)).shape
+        torch.Size([100, 4, 32])
     """
     from snntorch import SpikingNeuron
 
@@ -27,16 +37,10 @@ def from_snntorch(sequential: nn.Module, *, backend: str = "auto") -> nn.Sequent
     if not _is_sequential(model):
         raise TypeError(
             "from_snntorch takes an nn.Sequential of single steps, since it cannot see into your"
-            f" own forward; got {type(model).__name__}. List the layers in one."
+            f" own forward; got {type(model).__name__}. List the layers in one. {USE_COMPILE}"
         )
-    # What a forward pass has left in the neurons is part of a graph, and cannot be copied.
-    leftovers = {
-        id(value): value.detach()
-        for module in model.modules()
-        for value in (*module._buffers.values(), *vars(module).values())
-        if isinstance(value, Tensor) and not value.is_leaf
-    }
-    return _converted(copy.deepcopy(model, leftovers), "", True, set(), backend)
+    check_closures(model)
+    return _converted(copied(model), "", True, set(), backend)
 
 
 class OverTime(nn.Sequential):
@@ -68,6 +72,13 @@ def _sees_each_sample_alone(layer: Any, axes: int) -> bool:
     return batched and (family in _EACH_SAMPLE_ALONE or name in ("ReLU", "Tanh", "Sigmoid"))
 
 
+def _takes_sequences(module: nn.Module) -> bool:
+    packages = (kind.__module__ for kind in type(module).__mro__)
+    return isinstance(module, nn.RNNBase) or any(
+        n.startswith("snntorch._neurons") for n in packages
+    )
+
+
 def _is_sequential(module: nn.Module) -> bool:
     own = type(module).forward is not nn.Sequential.forward or "forward" in vars(module)
     return isinstance(module, nn.Sequential) and not own
@@ -89,13 +100,17 @@ def _converted(model: Any, prefix: str, last: bool, seen: set[int], backend: str
                 layer = _neuron(layer, backend).train(layer.training)
             elif any(isinstance(each, stateful) for each in layer.modules()):
                 raise _Unconvertible("it runs neurons in a way of its own")
+            elif any(map(_takes_sequences, layer.modules())):
+                raise _Unconvertible("it takes whole sequences, and not single steps")
         except _Unconvertible as cause:
             raise ValueError(
-                f"Layer {path} ({type(layer).__name__}) cannot convert: {cause}."
+                f"Layer {path} ({type(layer).__name__}) cannot convert: {cause}. {USE_COMPILE}"
             ) from None
         layers[name] = layer
     if model._forward_hooks or model._forward_pre_hooks:
-        raise ValueError("The network has hooks, which would no longer see single steps.")
+        raise ValueError(
+            f"The network has hooks, which would no longer see single steps. {USE_COMPILE}"
+        )
     converted = OverTime(layers)
     converted.training = model.training
     return converted
@@ -118,6 +133,8 @@ def _check(layer: Any, last: bool, shared: bool) -> None:
         "it has hooks; use spiking.record instead": any(hooks),
         "one of its methods was replaced": any(callable(getattr(kind, n, 0)) for n in vars(layer)),
         "its feedback is a convolution": isinstance(getattr(layer, "recurrent", 0), nn.Conv2d),
+        "its feedback is not a plain nn.Linear": getattr(layer, "all_to_all", False)
+        and (type(layer.recurrent) is not nn.Linear or has_hooks(layer.recurrent)),
     }
     if cause := next((cause for cause, holds in causes.items() if holds), None):
         raise _Unconvertible(cause)

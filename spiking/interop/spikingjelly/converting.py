@@ -1,17 +1,16 @@
 """Swaps SpikingJelly's nodes for our layers."""
 
-import copy
 import importlib
-import importlib.metadata
+import re
 import warnings
 from collections import Counter
 from typing import Any
 
-import torch
 from torch import nn
 
-from spiking.interop.spikingjelly import nodes, surrogates
-from spiking.interop.spikingjelly.habits import Habits
+from spiking.interop.copying import USE_COMPILE, check_closures, copied, with_replaced
+from spiking.interop.spikingjelly import nodes, overlooked, surrogates
+from spiking.interop.spikingjelly.habits import Habits, is_old
 from spiking.kernels import backends
 from spiking.layers.neurons import IF, LIF
 
@@ -28,52 +27,54 @@ class _Unconvertible(Exception):
 def from_spikingjelly(model: nn.Module, *, backend: str = "auto") -> nn.Module:
     """A copy of `model` whose nodes run on our kernels, and are used as before.
 
-    One warning names the nodes that stay as they are, and why.
+    One warning names the neurons that stay as they are, and why.
+
+    Args:
+        model: Any module with nodes of `spikingjelly.activation_based`, from 0.0.0.0.14 on.
+        backend: Which kernels the nodes run on.
+
+    Example:
+        >>> from spikingjelly.activation_based import neuron
+        >>> spiking.from_spikingjelly(neuron.LIFNode(step_mode="m"))(torch.randn(100, 4, 8)).shape
+        torch.Size([100, 4, 8])
     """
-    neuron = _nodes()
+    _check_installed()
     backends.check_name(backend)
-    # What a forward pass has left in the neurons is part of a graph, and cannot be copied.
-    leftovers = {
-        id(value): value.detach()
-        for module in model.modules()
-        for value in (*vars(module).get("_memories", {}).values(), *vars(module).values())
-        if isinstance(value, torch.Tensor) and not value.is_leaf
-    }
-    holder = nn.ModuleDict({"model": copy.deepcopy(model, leftovers)})
+    check_closures(model)
+    holder = nn.ModuleDict({"model": copied(model)})
     modules = list(holder.named_modules(remove_duplicate=False))
-    uses, left, made = Counter(module for _, module in modules), [], {}
+    uses, left, made = Counter(module for _, module in modules), {}, {}
     for path, module in modules:
-        parent, _, name = path.rpartition(".")
-        is_node = type(module).__module__.startswith(neuron.__name__)
-        if not (is_node or isinstance(module, neuron.BaseNode)):
+        if not _is_neuron(module) or any(path.startswith(f"{outer}.") for outer, _ in left):
             continue
         try:
-            if _is_managed(holder, parent):
+            if _is_managed(holder, path.rpartition(".")[0]):
                 raise _Unconvertible("the module around it handles its memories")
             if module not in made:
                 made[module] = _ours(module, backend, uses[module] > 1)
-            setattr(holder.get_submodule(parent), name, made[module])
         except (_Unconvertible, ValueError, TypeError) as cause:
-            left.append(f"{path} ({type(module).__name__}): {cause}")
+            left[path, module] = f"{path} ({type(module).__name__}): {cause}"
     if left:
-        warnings.warn("These are still SpikingJelly's:\n  " + "\n  ".join(left), stacklevel=2)
-    return holder["model"]
+        lines = "\n  ".join(left.values())
+        warnings.warn(f"These are still SpikingJelly's. {USE_COMPILE}\n  {lines}", stacklevel=2)
+    staying = {module for _, module in left}
+    replaced = {node: layer for node, layer in made.items() if node not in staying}
+    return with_replaced(holder, replaced)["model"]
 
 
-def _nodes() -> Any:
+def _check_installed() -> None:
     try:
-        version = importlib.metadata.version("spikingjelly")
-        neuron = importlib.import_module("spikingjelly.activation_based.neuron")
+        importlib.import_module("spikingjelly.activation_based.neuron")
     except ImportError as error:
         raise ImportError(
-            f"from_spikingjelly needs SpikingJelly 2.0 or later ({error})."
+            f"from_spikingjelly needs SpikingJelly 0.0.0.0.14 or later ({error}). {USE_COMPILE}"
         ) from error
-    if int(version.partition(".")[0]) < 2:
-        raise ImportError(
-            f"from_spikingjelly needs SpikingJelly 2.0 or later, and this is {version}: pip install"
-            ' --upgrade "spikingjelly>=2.0"'
-        )
-    return neuron
+
+
+def _is_neuron(module: nn.Module) -> bool:
+    """A subclass too, and the spiking RNNs."""
+    homes = (f"{kind.__module__}." for kind in type(module).__mro__)
+    return any(re.match(r"spikingjelly\.\w+\.(neuron|rnn)\.", home) for home in homes)
 
 
 def _is_managed(holder: nn.Module, path: str) -> bool:
@@ -93,11 +94,13 @@ def _ours(node: Any, backend: str, shared: bool) -> Any:
         raise _Unconvertible(f"its method {replaced[0]} was replaced")
     if getattr(node, "_neuron_precision", None):
         raise _Unconvertible("it has a precision of its own")
+    if kind == "IzhikevichNode" and is_old(node) and node.detach_reset and node.v_reset:
+        raise _Unconvertible("this version detaches only a part of its reset")
     if kind in _NON_SPIKING:
         readout = nodes.NonSpiking(getattr(node, "tau", None), node.decode, backend)
         return _with_the_rest_of(node, readout)
     layer = _plain(node, kind, backend) if kind in _PLAIN else nodes.STEPS[kind](backend=backend)
-    if list(node._memories) != list(layer.states):
+    if [name for name in node._memories if name != "v_seq"] != list(layer.states):
         raise _Unconvertible("it has memories of its own")
     _with_the_rest_of(node, layer)
     # Programs rely on these starting every call from rest.
@@ -141,4 +144,5 @@ def _with_the_rest_of(node: Any, layer: Any) -> Any:
         else:
             setattr(layer, name, value)
     layer.training = node.training
+    overlooked.warn_when_missed(layer, type(node))
     return layer

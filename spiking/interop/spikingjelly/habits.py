@@ -10,10 +10,16 @@ from torch import Tensor
 from spiking import checks
 from spiking.interop.spikingjelly import surrogates
 from spiking.kernels.tensors.shapes import step_shape
+from spiking.layers.neuron_options import DEFAULT_SURROGATE
 from spiking.layers.state import backward_pass
 
 _METHODS: tuple[str, ...] = ("reset", "detach", "single_step_forward", "multi_step_forward")
 _METHODS += ("set_reset_value", "get_reset_value", "memories", "named_memories")
+
+
+def is_old(node: Any) -> bool:
+    """From before SpikingJelly 2.0, when one file held all the nodes."""
+    return type(node).__module__.endswith(".neuron")
 
 
 class Habits:
@@ -22,9 +28,19 @@ class Habits:
     If it `forgets`, each multi-step call starts from rest, unless its membrane was set by hand.
     """
 
+    old = False
+    hard_in_eval = False  # Such a node has no surrogate in eval mode, and so no gradient.
+    lists_v_seq = False  # An old node counts it among its memories, once it has been asked for.
+
     def __init__(self, node: Any, forgets: bool) -> None:
-        self.rest, self.values = dict(node._memories_rv), dict(node._memories)
-        self.settings = {n: getattr(node, n) for n in ("step_mode", "store_v_seq", "v_seq")}
+        self.rest, self.values = (
+            {name: value for name, value in own.items() if name != "v_seq"}
+            for own in (node._memories_rv, node._memories)
+        )
+        self.settings = {n: getattr(node, n, None) for n in ("step_mode", "store_v_seq", "v_seq")}
+        self.settings["supported_backends"] = ()  # So that `set_backend` passes it by.
+        self.old, self.lists_v_seq = is_old(node), "v_seq" in node._memories
+        self.hard_in_eval = self.old and type(node).__name__ in ("IFNode", "LIFNode")
         self.aliases = {"w": "leak_logit"} if "w" in node._parameters else {}
         self.names = {*self.values, *self.settings, *self.aliases, *_METHODS}
         self.forgets, self.left_over = forgets, isinstance(node.v, Tensor)
@@ -48,6 +64,7 @@ class Habits:
             self.settings[name] = checks.choice(name, value, ("s", "m"))
         else:
             self.settings |= {"v_seq": None, name: value}
+            self.lists_v_seq |= self.old and bool(self.settings["store_v_seq"])
 
     def reset(self, layer: Any) -> None:
         self.values, self.left_over, self.settings["v_seq"] = dict(self.rest), False, None
@@ -65,11 +82,12 @@ class Habits:
     def get_reset_value(self, _: Any, name: str) -> Any:
         return self.rest[name]
 
-    def memories(self, _: Any) -> Any:
-        return iter(self.values.values())
+    def memories(self, layer: Any) -> Any:
+        return (value for _, value in self.named_memories(layer))
 
     def named_memories(self, _: Any) -> Any:
-        return iter(self.values.items())
+        stored = {"v_seq": self.settings["v_seq"]} if self.lists_v_seq else {}
+        return iter((self.values | stored).items())
 
     def call(self, layer: Any, x: Tensor) -> Tensor:
         single = self.settings["step_mode"] == "s"
@@ -78,7 +96,9 @@ class Habits:
     def single_step_forward(self, layer: Any, x: Tensor) -> Tensor:
         before, spikes = self.settings["v_seq"], self._steps(layer, x[None], False)[0]
         trace = self.settings["v_seq"]
-        if self.settings["store_v_seq"] and before is not None and before.shape[1:] == x.shape:
+        if self.old:
+            self.settings["v_seq"] = before
+        elif self.settings["store_v_seq"] and before is not None and before.shape[1:] == x.shape:
             self.settings["v_seq"] = torch.cat([before, trace])
         return spikes
 
@@ -106,11 +126,14 @@ class Habits:
         if torch.compiler.is_dynamo_compiling() or not torch.compiler.is_exporting():
             self.values, self.left_over = dict(zip(values, state, strict=True)), True
             self.settings["v_seq"] = traces[0] if traces else None
-        return spikes  # type: ignore[no-any-return]
+        return spikes.detach() if self.hard_in_eval and not layer.training else spikes  # type: ignore[no-any-return]
 
     def follow_surrogate(self, layer: Any) -> None:
         function = layer.surrogate_function
-        if (slope := surrogates.describe(function)) != self.slope:
+        slope = surrogates.describe(function)
+        if self.hard_in_eval and not layer.training and slope[0] not in surrogates.BUILT_IN:
+            self.slope, layer.surrogate = (), DEFAULT_SURROGATE
+        elif slope != self.slope:
             self.slope, layer.surrogate = slope, surrogates.convert(function)
 
     def check_plain(self, layer: Any) -> None:

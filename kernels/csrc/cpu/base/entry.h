@@ -50,4 +50,7 @@ using ShareTasks = void (*)(Index count, int threads, void (*task)(const void*, 
                             const void* context);
 extern ShareTasks share_tasks;
 
+// For compilers without OpenMP. The caller is thread 0, and up to `threads` - 1 others may join it.
+void on_own_threads(int threads, void (*work)(const void*, int thread), const void* context);
+
 }  // namespace spiking

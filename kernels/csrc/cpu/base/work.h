@@ -28,16 +28,13 @@ inline int threads_for(Index work, int threads) {
 // Runs task(index, thread) for each index, and returns whether all returned true.
 // `Long` tasks go to whichever thread is free, since one core may run slower than another.
 template <bool Long = false, class Task>
-bool all_tasks(Index count, [[maybe_unused]] int threads, Task task) {
+bool all_tasks(Index count, int threads, Task task) {
+#if defined(_OPENMP)
   bool succeeded = true;
 #pragma omp parallel num_threads(threads) if (threads > 1) reduction(&& : succeeded)
   {
     const FlushDenormals flush;
-#if defined(_OPENMP)
     const int thread = omp_get_thread_num();
-#else
-    const int thread = 0;
-#endif
     if constexpr (Long) {
 #pragma omp for schedule(dynamic) nowait
       for (Index index = 0; index < count; ++index) succeeded = task(index, thread) && succeeded;
@@ -47,6 +44,21 @@ bool all_tasks(Index count, [[maybe_unused]] int threads, Task task) {
     }
   }
   return succeeded;
+#else
+  std::atomic<Index> next{0};
+  std::atomic<bool> succeeded{true};
+  const Index share = Long ? 1 : larger(1, count / (4 * threads));
+  const auto work = [&](int thread) {
+    const FlushDenormals flush;
+    for (Index first; (first = next.fetch_add(share)) < count;)
+      for (Index index = first; index < smaller(count, first + share); ++index)
+        if (!task(index, thread)) succeeded = false;
+  };
+  using Work = decltype(work);
+  on_own_threads(
+      threads, [](const void* own, int thread) { (*static_cast<Work*>(own))(thread); }, &work);
+  return succeeded;
+#endif
 }
 
 // Uninitialised memory, `count` elements for each thread. Make it outside a parallel region, where

@@ -113,6 +113,23 @@ struct MaxPool {
   Index winner_pitch;  // The channels, rounded up to whole vectors.
 };
 
+struct WholeDelays {
+  Index samples, steps, inputs, outputs, longest;
+  const void* x;               // [steps, samples, inputs]
+  const void* weights;         // [inputs, outputs]
+  const std::int32_t* delays;  // Likewise.
+  void* y;                     // [steps + longest, samples, outputs]
+};
+
+// The shapes are those above. The backward pass reads the gradient of y in its place.
+struct SpreadDelays {
+  Index is_backward, samples, steps, inputs, outputs, longest, nonzeros;
+  double width;
+  const void *x, *weights, *delays;
+  void *y, *grad_weights, *grad_delays;
+  void* taps;  // [longest + 1, inputs, outputs], which the backward pass writes unless it is null.
+};
+
 // [rows, inner] times [inner, columns], all contiguous.
 struct SparseProduct {
   Index rows, inner, columns;

@@ -57,13 +57,20 @@ struct SpikePacker {
     words[whole + 1] = 0;
 
     threads = threads_for(call.elements / 4, threads);
-#pragma omp parallel for num_threads(threads) if (threads > 1) schedule(static) \
-    reduction(+ : ones) reduction(&& : binary)
-    for (Index i = 0; i < whole; ++i) {
-      words[i] = 0;
-      binary = binary && pack(x + i * kWord, words[i]);
-      ones += __builtin_popcountll(words[i]);
-    }
+    constexpr Index kWordsAtOnce = 512;
+    std::atomic<Index> total{ones};
+    binary &= all_tasks(divide_up(whole, kWordsAtOnce), threads, [&](Index task, int) {
+      Index own = 0;
+      bool fits = true;
+      for (Index i = task * kWordsAtOnce; i < smaller(whole, (task + 1) * kWordsAtOnce); ++i) {
+        words[i] = 0;
+        fits = fits && pack(x + i * kWord, words[i]);
+        own += __builtin_popcountll(words[i]);
+      }
+      total.fetch_add(own, std::memory_order_relaxed);
+      return fits;
+    });
+    ones = total;
     *call.ones = binary ? ones : -1;
   }
 };

@@ -110,8 +110,7 @@ class SpikeLists {
   template <class Body>
   void for_each_list(int threads, Body body) const {
     const Index width = shape.columns.inputs, lines = pixels_ / width;
-#pragma omp parallel for num_threads(threads) if (threads > 1) schedule(static)
-    for (Index line = 0; line < lines; ++line) {
+    all_tasks(lines, threads, [&](Index line, int) {
       for (Index block = 0; block < blocks; ++block) {
         for (Index column = 0; column < width; ++column) {
           const Index pixel = line * width + column;
@@ -119,7 +118,8 @@ class SpikeLists {
                channels(block), column);
         }
       }
-    }
+      return true;
+    });
   }
 
   Index count_spikes(int threads) {
