@@ -6,7 +6,7 @@ BUILD_INPUTS := pyproject.toml setup.py constraints.txt $(shell find kernels -na
 # Python compiles the modules that are used, which is minutes quicker than pip compiling them all.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test benchmark lint
+.PHONY: demo test benchmark lint docs
 
 demo: .venv/installed
 	$(BIN)/spiking demo
@@ -18,6 +18,11 @@ test: .venv/installed-dev
 
 benchmark: .venv/installed-dev
 	$(BIN)/pytest --benchmark
+
+# A broken link is a warning, and so fails it.
+docs: .venv/installed-dev
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/docs
+	@echo "The manual is in build/docs/index.html."
 
 # mypy and import-linter cannot follow the mapping of three folders into one package, so they check
 # the built tree.

@@ -1,4 +1,4 @@
-"""Trains every model on real recordings, and rewrites their table in the manual and the README.
+"""Trains every model on real recordings, and rewrites their table in the manual.
 
 python bench/accuracy.py faced|eegmat FOLDER. It resumes, and its runs stay in build/accuracy.
 """
@@ -108,12 +108,9 @@ def asked_for(studies, description):
 
 def rewrite(name, content):
     mark = f"<!-- {name} -->"
-    for page in ROOT / "README.md", ROOT / "docs" / "accuracy.md":
-        text = page.read_text(encoding="utf-8")
-        filled = re.sub(
-            f"(?s){mark}.*?(?=<!-- end -->)", lambda _: f"{mark}\n\n{content}\n\n", text
-        )
-        page.write_text(filled, encoding="utf-8")
+    text = (page := ROOT / "docs" / "accuracy.md").read_text(encoding="utf-8")
+    filled = re.sub(f"(?s){mark}.*?(?=<!-- end -->)", lambda _: f"{mark}\n\n{content}\n\n", text)
+    page.write_text(filled, encoding="utf-8")
 
 
 if __name__ == "__main__":

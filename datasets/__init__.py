@@ -19,10 +19,20 @@ def load(
     threshold: float | None = None,
     features: str | None = None,
 ) -> Sequence[Trial]:
-    """The trials of a published data set, or of a manifest. Each is read when it is asked for.
+    """The trials of a published data set, or of your own recordings.
 
-    `target` names the labels: a rating, "quadrant", or a manifest's column. A rating above
-    `threshold` is "high". `features` names features that the set supplies, to get in place of
-    its signals.
+    Args:
+        path: A download's folder, a BIDS folder, or a manifest.
+        target: The labels: a rating such as `"valence"`, `"quadrant"`, or a manifest's column.
+        threshold: A rating above it is `"high"`. By default, the middle of a published set's scale.
+        features: The name of features that the set supplies, to get in place of its signals.
+
+    Returns:
+        A sequence of `Trial`, each of which is read when it is asked for.
+
+    Example:
+        >>> trials = spiking.datasets.load("manifest.csv")
+        >>> trials[0].subject, trials[0].seconds
+        ('01', 15.0)
     """
     return open_data(Path(path), Choices(target, threshold, features))

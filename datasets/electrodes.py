@@ -52,7 +52,15 @@ def positions() -> dict[str, NDArray[np.float64]]:
 
 
 def electrode_positions(channels: Sequence[str]) -> NDArray[np.float64]:
-    """`[channels, 3]`, by MNE's 10-05 montage: from 0 to 1 rightwards, forwards and upwards."""
+    """`[channels, 3]`, by MNE's 10-05 montage: from 0 to 1 rightwards, forwards and upwards.
+
+    Args:
+        channels: Names of the 10-05 system, such as `Fp1`.
+
+    Example:
+        >>> spiking.datasets.electrode_positions(["Fp1", "Cz"]).shape
+        (2, 3)
+    """
     names = [standard_name(label) or label for label in channels]
     if unknown := [name for name in names if name not in positions()]:
         raise ValueError(f"These are not electrodes of the 10-05 system: {', '.join(unknown)}")

@@ -18,11 +18,25 @@ _PARTICULARS = re.compile(r"\([^()]*\)|(?<!\S)(?=\S*?(\d|\.\w))\S+")
 
 
 class DataError(ValueError):
-    """The data cannot be used. The message names the file and the cure."""
+    """The data cannot be used. The message names the file and the cure.
+
+    Example:
+        >>> try:
+        ...     spiking.datasets.load("missing.csv")
+        ... except spiking.datasets.DataError as error:
+        ...     "missing.csv" in str(error)
+        True
+    """
 
 
 class DataWarning(UserWarning):
-    """The data can be used, but part of it was dropped or looks wrong."""
+    """The data can be used, but part of it was dropped or looks wrong.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", spiking.datasets.DataWarning)  # To stop at one.
+    """
 
 
 def warn(message: str) -> None:
@@ -85,24 +99,48 @@ class Features:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Trial:
-    """One labelled stretch of scalp EEG."""
+    """One labelled stretch of scalp EEG.
+
+    Attributes:
+        subject: The person.
+        session: Their session.
+        index: From 0, among this subject's trials in this session.
+        label: The class.
+        stimulus: The clip or picture that it showed, if that is known.
+        group: A person's trials of one group stay on one side of a split.
+        channels: The electrodes' names.
+        sfreq: The sampling rate in Hz.
+        signal: Channels x samples, in microvolts.
+        baseline: Like `signal`, what a data set recorded before the trial.
+        features: What a data set supplies in place of a signal.
+        start: The seconds from the start of its recording.
+        bad: From and to, in seconds into the trial: spans that are marked as bad, and pauses. A cut
+            is a span of no length.
+        dropped: The file's other channels.
+        source: How messages refer to it.
+
+    Example:
+        >>> place = {"subject": "01", "session": "1", "index": 0, "label": "rest"}
+        >>> signal = torch.randn(2, 512).numpy()
+        >>> spiking.datasets.Trial(**place, channels=("Cz", "Pz"), sfreq=128, signal=signal).seconds
+        4.0
+    """
 
     subject: str
     session: str
-    index: int  # From 0, among this subject's trials in this session.
+    index: int
     label: str
-    stimulus: str | None = None  # The clip or picture that it showed.
-    group: str | None = None  # A person's trials of one group stay on one side of a split.
+    stimulus: str | None = None
+    group: str | None = None
     channels: tuple[str, ...]
     sfreq: float
-    signal: Signal = field(repr=False)  # Channels x samples, in microvolts; or see `features`.
-    baseline: Signal | None = field(default=None, repr=False)  # What was recorded before it.
+    signal: Signal = field(repr=False)
+    baseline: Signal | None = field(default=None, repr=False)
     features: Features | None = None
-    start: float = 0.0  # Seconds into its recording.
-    # From and to, in seconds into the trial: spans that are marked as bad, and pauses.
+    start: float = 0.0
     bad: tuple[tuple[float, float], ...] = ()
-    dropped: tuple[str, ...] = ()  # The file's other channels.
-    source: str = "a trial"  # How messages refer to it.
+    dropped: tuple[str, ...] = ()
+    source: str = "a trial"
     _recording: str | None = field(default=None, repr=False)  # Equal for copies of a recording.
     _span: tuple[str, int, int] | None = field(default=None, repr=False)  # Its file, and samples.
 

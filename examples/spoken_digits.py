@@ -38,7 +38,8 @@ def mel_spectrogram(path):
 def spiking_network(kind, dropout):
     def neurons():
         if kind != "adaptive":
-            return spiking.LIF(4.0, 0.5, detach_reset=True, surrogate=spiking.surrogate.ATan())
+            tau = torch.empty(NEURONS).uniform_(2, 16)
+            return spiking.LIF(tau, 0.5, v_reset=None, learn_tau=True, detach_reset=True)
         tau, tau_w = torch.empty(NEURONS).uniform_(2, 10), torch.empty(NEURONS).uniform_(10, 50)
         adaptive = spiking.AdLIF(tau, tau_w, v_threshold=0.5, learnable=True)
         return spiking.Recurrent(adaptive, NEURONS, self_connections=False, feedback_gradient=0.3)
@@ -114,7 +115,7 @@ def test(kind, x, y, tested, epochs, settings):
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("folder", type=Path)
 parser.add_argument("--model", action="append", choices=MODELS, help="Default: all.")
-parser.add_argument("--epochs", type=int, default=12)
+parser.add_argument("--epochs", type=int, default=20)
 parser.add_argument("--new-speakers", action="store_true", help="Leave each speaker out in turn.")
 given = parser.parse_args()
 
@@ -132,7 +133,7 @@ for kind in given.model or MODELS:
         # Settings are chosen in short runs, on one of the training speakers or on five more takes.
         others = (own for own in people if not (own & tested).any())
         held = next(others) if given.new_speakers else takes < takes[~tested].min() + 5
-        inner = x[:, ~tested], y[~tested], held[~tested], max(1, given.epochs // 4)
+        inner = x[:, ~tested], y[~tested], held[~tested], max(1, given.epochs // 6)
         settings = max(CHOICES, key=lambda choice: test(kind, *inner, choice)[0])
         found.append(test(kind, x, y, tested, given.epochs, settings))
     accuracy, parameters, operations, seconds = np.mean(found, 0)

@@ -29,11 +29,30 @@ def _side(size: int) -> int:
 
 
 class CQNet(nn.Module):
-    """`[B, 1, rows, columns]` in 0..1 in, and logits out. `spiking()` converts it.
+    """A clamped and quantised CNN, which its method `spiking` converts to a spiking network.
 
-    `widths` has the maps of three convolutions, or more for the deep form. Activations are rounded
-    to `levels`, or with 0 only clamped. With `half_charged` they are rounded to the nearest, as
-    neurons that start half charged round them.
+    Yan et al., "EEG classification with spiking neural network: Smaller, better, more energy
+    efficient".
+
+    Args:
+        n_classes: The number of classes.
+        rows: The input's height.
+        columns: The input's width.
+        widths: The maps of three convolutions, or of five for the deep form.
+        hidden: The size of the dense layer.
+        levels: Activations are rounded to so many levels. With 0 they are only clamped.
+        round_up: Whether they are rounded up.
+        dropout: The share that is dropped in training.
+        backend: Which kernels the spiking layers run on.
+        half_charged: Whether they are rounded to the nearest, as by neurons that start half
+            charged.
+
+    Shapes:
+        `[B, 1, rows, columns]` from 0 to 1 in, and logits out.
+
+    Example:
+        >>> spiking.models.CQNet()(torch.rand(2, 1, 32, 32)).shape
+        torch.Size([2, 2])
     """
 
     def __init__(

@@ -18,6 +18,20 @@ class DeSNN(Resizable):
 
     It reads a reservoir's `counts` and `first_steps`, `[B, neurons]`, over `steps`, and returns
     each class's share of the vote.
+
+    Args:
+        n_classes: The number of classes.
+        mod: A neuron's first spike sets its weight to `mod` to the power of its rank.
+        drift: What each later step adds to the weight with a spike, and subtracts without.
+        k: How many of the nearest training samples vote.
+        sigma: The width of the Gaussian that weighs their votes by distance.
+
+    Example:
+        >>> cube = spiking.Reservoir(torch.rand(3, 3), 4)
+        >>> spikes = (torch.rand(50, 2, 3) < 0.3).float()
+        >>> read = (activity := cube(spikes)).counts, activity.first_steps, 50
+        >>> spiking.models.DeSNN(k=1).fit(*read, torch.tensor([0, 1]))(*read).shape
+        torch.Size([2, 2])
     """
 
     prototypes: Tensor

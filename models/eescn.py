@@ -79,10 +79,26 @@ class _ConvBlock(ConvBlock):
 
 
 class EESCN(nn.Module):
-    """Frames `[B, T, n_bands, 9, 9]` in; out, the mean firing rate of each class's ten voters.
+    """A spiking CNN on maps of the scalp.
 
-    The encoder never fires on input that stays below 1, so scale the features to unit variance.
-    `width` multiplies the size of every hidden layer; the paper's is 1.
+    Xu et al., "EESCN: A novel spiking neural network method for EEG-based emotion recognition". Its
+    encoder never fires on input that stays below 1, so scale the features to unit variance.
+
+    Args:
+        n_classes: The number of classes.
+        width: Multiplies the size of every hidden layer. The paper's is 1.
+        conv_dropout: The dropout in the convolutional blocks.
+        dense_dropout: The dropout in the dense layers.
+        backend: Which kernels the spiking layers run on.
+        n_bands: The frequency bands of each frame.
+
+    Shapes:
+        Frames `[B, T, n_bands, 9, 9]` in. Out comes the mean firing rate of each class's ten
+        voters.
+
+    Example:
+        >>> spiking.models.EESCN(width=0.1)(torch.randn(2, 15, 4, 9, 9)).shape
+        torch.Size([2, 2])
     """
 
     def __init__(
@@ -124,7 +140,7 @@ class EESCN(nn.Module):
 
     def _hidden_spikes(self, spikes: Tensor) -> Tensor:
         # Neither takes new modules.
-        if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        if torch.compiler.is_compiling() or torch.jit.is_tracing():  # type: ignore[attr-defined, no-untyped-call]
             fired: Tensor = self.hidden_neuron(self.hidden(self.blocks(spikes).flatten(2)))
         else:
             layers = self.blocks, nn.Flatten(2), self.hidden, self.hidden_neuron

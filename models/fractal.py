@@ -62,10 +62,37 @@ class _Attention(nn.Module):
 
 
 class FractalSNN(nn.Module):
-    """`[B, n_electrodes, n_features]` in, and logits out.
+    """Attention, and then a fractal of synaptic filters and spiking neurons.
 
-    The neurons step through the electrodes, so their order matters. `heads=0` leaves attention
-    out. `path` keeps one of the block's `depth` paths alone, from 1 for the longest.
+    Li et al., "Fractal Spiking Neural Network Scheme for EEG-Based Emotion Recognition".
+
+    Args:
+        n_electrodes: The neurons step through the electrodes, so their order matters.
+        n_features: The features of each electrode.
+        n_classes: The number of classes.
+        depth: The number of paths through the fractal block.
+        heads: Those of the attention. With 0 there is none.
+        attention: Whether its tokens are `"features"` or `"electrodes"`.
+        hidden: The size of the dense layer.
+        block: `"fractal"`, or one of the paper's rivals: `"iir"`, `"cnn"`, `"lstm"` or `"bilstm"`.
+        path: Keeps one path alone, from 1 for the longest. With 0, all are kept.
+        drop_path: How paths are dropped in training: `"inverted"`, `"plain"`, which does not
+            rescale, or `"none"`.
+        path_dropout: The chance of dropping one.
+        tau_m: As in `spiking.IIRSynapse`.
+        tau_s: As in `spiking.IIRSynapse`.
+        tau_r: As in `spiking.Soma`.
+        v_threshold: As in `spiking.Soma`.
+        reset_size: As in `spiking.Soma`.
+        learn_filters: Whether the time constants are learned.
+        backend: Which kernels the spiking layers run on.
+
+    Shapes:
+        `[B, n_electrodes, n_features]` in, and logits out.
+
+    Example:
+        >>> spiking.models.FractalSNN(19, 56)(torch.randn(2, 19, 56)).shape
+        torch.Size([2, 2])
     """
 
     def __init__(

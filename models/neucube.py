@@ -33,10 +33,28 @@ _READOUTS = ("desnn", "linear")
 
 
 class NeuCube(Resizable):
-    """An encoder, a reservoir and a read-out: `[B, T, inputs]` in, and each class's score out.
+    """An encoder, a reservoir and a read-out, all of which `fit` trains.
 
-    `fit` trains all three. The read-out is `desnn`, or without one logistic regression on the
-    standardised spike counts of the neurons that are not inputs, with the penalty `l2`.
+    Luo et al., "EEG-Based Emotion Classification Using Spiking Neural Networks".
+
+    Args:
+        encoder: One of `spiking.encoders` that has `fit`.
+        reservoir: A `Reservoir`.
+        n_classes: The number of classes.
+        desnn: A `DeSNN` as the read-out. Without one, that is logistic regression on the
+            standardised spike counts of the neurons that are not inputs.
+        rounds: How often STDP goes through the training samples.
+        stdp_samples: How many of them it sees. With 0, all.
+        l2: The regression's penalty.
+
+    Shapes:
+        `[B, T, inputs]` in, and each class's score out.
+
+    Example:
+        >>> cube, x = spiking.Reservoir(torch.rand(3, 3), 4), torch.randn(6, 50, 3)
+        >>> model = spiking.models.NeuCube(spiking.encoders.TemporalContrast(), cube)
+        >>> model.fit(x, torch.arange(6) % 2)(x).shape
+        torch.Size([6, 2])
     """
 
     example: Tensor  # The first training sample's input spikes, and

@@ -106,10 +106,32 @@ class _SpikingBranch(nn.Module):
 
 
 class SFENet(nn.Module):
-    """`[B, n_frames, n_bands, electrodes]` in; out, each class's share of the branches' vote.
+    """Convolutional networks on folded maps of the scalp, which vote.
 
-    `channels` names the electrodes. Train it with `loss`, under which each branch learns alone.
-    `branches` lists each one's fold: left, right, up, down, full or none.
+    Deng et al., "SFE-Net: EEG-based Emotion Recognition with Symmetrical Spatial Feature
+    Extraction". Train it with its method `loss`, under which each branch learns alone.
+
+    Args:
+        channels: The electrodes' names.
+        n_frames: The frames of one input.
+        n_classes: The number of classes.
+        n_bands: The frequency bands of each frame.
+        branches: How each branch folds the map of the scalp: left, right, up, down, full or none.
+        interpolation: How the map is filled between electrodes: `"bicubic"`, `"bilinear"` or
+            `"none"`.
+        vote: `"majority"`, or `"mean"`.
+        hidden: The size of each branch's dense layer.
+        dropout: The share that is dropped in training.
+        spiking: Whether LIF neurons span time, in place of the paper's 3-D kernels.
+        backend: Which kernels the spiking layers run on.
+
+    Shapes:
+        `[B, n_frames, n_bands, electrodes]` in, and each class's share of the vote out.
+
+    Example:
+        >>> model = spiking.models.SFENet(["F3", "F4", "O1", "O2"], 16, hidden=8)
+        >>> model(torch.randn(2, 16, 1, 4)).shape
+        torch.Size([2, 2])
     """
 
     weights: Tensor

@@ -85,14 +85,41 @@ class _ThresholdEncoder(_Encoder):
 
 
 class TemporalContrast(_ThresholdEncoder):
-    """1 or -1 where the signal rises or falls by more than the threshold in one step."""
+    """1 or -1 where the signal rises or falls by more than the threshold in one step.
+
+    Args:
+        threshold: A number, or one for each channel. Without it, call `fit` on the training signal.
+        factor: `fit` sets each channel's threshold to `mean |dx| + factor std |dx|`.
+
+    Shapes:
+        `[T, ..., channels]` in, and the same out.
+
+    Example:
+        >>> x = torch.randn(100, 4, 8).cumsum(0)
+        >>> spiking.encoders.TemporalContrast().fit(x)(x).int().unique().tolist()
+        [-1, 0, 1]
+    """
 
     def _encode(self, x: Tensor) -> Tensor:
         return self._beyond(x.diff(dim=0, prepend=x[:1]))
 
 
 class StepForward(_ThresholdEncoder):
-    """1 or -1 where the signal is more than the threshold from its own decoding so far."""
+    """1 or -1 where the signal is more than the threshold from its own decoding so far.
+
+    Args:
+        threshold: As in `TemporalContrast`.
+        factor: As in `TemporalContrast`.
+        backend: Which kernels run.
+
+    Shapes:
+        `[T, ..., channels]` in, and the same out.
+
+    Example:
+        >>> x = torch.randn(100, 4, 8).cumsum(0)
+        >>> spiking.encoders.StepForward().fit(x)(x).int().unique().tolist()
+        [-1, 0, 1]
+    """
 
     def __init__(
         self, threshold: Tensor | float | None = None, *, factor: float = 0.5, backend: str = "auto"
@@ -108,7 +135,19 @@ class StepForward(_ThresholdEncoder):
 class MovingWindow(_ThresholdEncoder):
     """1 or -1 where the signal is more than the threshold from the mean of the steps before.
 
-    Those are `window + 1` steps. The first that many are compared with their own mean.
+    Args:
+        threshold: As in `TemporalContrast`.
+        factor: As in `TemporalContrast`.
+        window: The mean is over `window + 1` steps. The first that many are compared with their own
+            mean.
+
+    Shapes:
+        `[T, ..., channels]` in, and the same out.
+
+    Example:
+        >>> x = torch.randn(100, 4, 8).cumsum(0)
+        >>> spiking.encoders.MovingWindow().fit(x)(x).int().unique().tolist()
+        [-1, 0, 1]
     """
 
     def __init__(
@@ -128,9 +167,20 @@ class MovingWindow(_ThresholdEncoder):
 class BensSpiker(_Encoder):
     """1 where taking a low-pass filter's response from the signal leaves less of it.
 
-    The filter has `taps`, and its `cutoff` is a share of the Nyquist frequency. A spike needs
-    `sum |x - filter| <= threshold sum |x|` over the taps ahead. The usual 0.95 answers to a wide
-    range; 0.7 decodes a slow wave with half the error.
+    Args:
+        threshold: A spike needs `sum |x - filter| <= threshold sum |x|` over the taps ahead. The
+            usual 0.95 answers to a wide range; 0.7 decodes a slow wave with half the error.
+        taps: The filter's length.
+        cutoff: The filter's, as a share of the Nyquist frequency.
+        backend: Which kernels run.
+
+    Shapes:
+        `[T, ..., channels]` in, and the same out.
+
+    Example:
+        >>> x = torch.randn(100, 4, 8).cumsum(0)
+        >>> spiking.encoders.BensSpiker().fit(x)(x).unique()
+        tensor([0., 1.])
     """
 
     low: Tensor
@@ -176,9 +226,15 @@ def _shares(x: Tensor) -> Tensor:
 
 
 class Rate(nn.Module):
-    """Each value, from 0 to 1, is the chance of a spike in each of `steps` new first rows.
+    """Random spikes: each value, from 0 to 1, is the chance of a spike in each step.
 
-    Without `steps`, x already has a time axis, and each value is drawn once.
+    Args:
+        steps: The length of the new time axis. Without it, the input already has one, and each
+            value is drawn once.
+
+    Example:
+        >>> spiking.encoders.Rate(25)(torch.rand(4, 8)).shape
+        torch.Size([25, 4, 8])
     """
 
     def __init__(self, steps: int | None = None) -> None:
@@ -192,9 +248,16 @@ class Rate(nn.Module):
 
 
 class Latency(nn.Module):
-    """One spike for each value, from 0 to 1, in the row nearest to `(steps - 1)(1 - x)`.
+    """One spike for each value from 0 to 1, in the step nearest to `(steps - 1)(1 - x)`.
 
-    A value at or below `threshold` gives none.
+    Args:
+        steps: The length of the new time axis.
+        threshold: A value at or below it gives no spike.
+
+    Example:
+        >>> spiking.encoders.Latency(3)(torch.tensor([1.0, 0.5])).T
+        tensor([[1., 0., 0.],
+                [0., 1., 0.]])
     """
 
     def __init__(self, steps: int, *, threshold: float = 0.0) -> None:

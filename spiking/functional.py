@@ -36,10 +36,28 @@ def lif(
     return_membrane: bool = False,
     backend: str = "auto",
 ) -> tuple[Tensor, ...]:
-    """`spiking.LIF`, starting from the membrane `v`, or from rest.
+    """`spiking.LIF` as a function that takes and returns its membrane.
 
-    Returns `(spikes, v)`. With `return_membrane`, a third tensor holds the membrane after each
-    step's reset, in the shape of `x`.
+    Args:
+        x: Currents, `[T, ...]`.
+        v: The membrane before the first step. By default, rest.
+        tau: As in `spiking.LIF`.
+        v_threshold: As in `spiking.LIF`.
+        v_reset: As in `spiking.LIF`.
+        decay_input: As in `spiking.LIF`.
+        detach_reset: As in `spiking.LIF`.
+        surrogate: As in `spiking.LIF`.
+        batch_first: As in `spiking.LIF`.
+        return_membrane: Whether to return the membrane after each step's reset too, in the shape of
+            `x`.
+        backend: As in `spiking.LIF`.
+
+    Returns:
+        The spikes, the last membrane, and if it is asked for the membrane at every step.
+
+    Example:
+        >>> spiking.functional.lif(torch.full((3,), 1.5))
+        (tensor([0., 1., 0.]), tensor(0.7500))
     """
     leak = neuron_options.leak_of(checks.membrane_tau(tau))
     threshold = checks.threshold(v_threshold)
@@ -61,7 +79,23 @@ def integrate_and_fire(
     return_membrane: bool = False,
     backend: str = "auto",
 ) -> tuple[Tensor, ...]:
-    """`spiking.IF`, starting from the membrane `v`, or from rest. Returns what `lif` does."""
+    """`spiking.IF` as a function. It returns what `lif` does.
+
+    Args:
+        x: Currents, `[T, ...]`.
+        v: As in `lif`.
+        v_threshold: As in `spiking.IF`.
+        v_reset: As in `spiking.IF`.
+        detach_reset: As in `spiking.IF`.
+        surrogate: As in `spiking.IF`.
+        batch_first: As in `spiking.IF`.
+        return_membrane: As in `lif`.
+        backend: As in `spiking.IF`.
+
+    Example:
+        >>> spiking.functional.integrate_and_fire(torch.full((3,), 0.5))
+        (tensor([0., 1., 0.]), tensor(0.5000))
+    """
     leak, threshold = neuron_options.NO_LEAK, checks.threshold(v_threshold)
     firing = neuron_options.lif(leak, threshold, v_reset, False, detach_reset, surrogate)
     return _fire(
@@ -81,9 +115,25 @@ def soma(
     batch_first: bool = False,
     backend: str = "auto",
 ) -> tuple[Tensor, Tensor]:
-    """`spiking.Soma`, starting from the reset filter's value `r`, or from 0.
+    """`spiking.Soma` as a function that takes and returns its state.
 
-    Returns `(spikes, r)`.
+    Args:
+        x: Currents, `[T, ...]`.
+        r: The reset filter's value before the first step. By default, 0.
+        tau_r: As in `spiking.Soma`.
+        v_threshold: As in `spiking.Soma`.
+        reset_size: As in `spiking.Soma`.
+        detach_reset: As in `spiking.Soma`.
+        surrogate: As in `spiking.Soma`.
+        batch_first: As in `spiking.Soma`.
+        backend: As in `spiking.Soma`.
+
+    Returns:
+        The spikes, and the last `r`.
+
+    Example:
+        >>> spiking.functional.soma(torch.tensor([0.3, 0.3]))[0]
+        tensor([1., 0.])
     """
     threshold = checks.number_or_tensor("v_threshold", v_threshold)
     run.check_input(x, int(batch_first))
@@ -102,10 +152,23 @@ def iir_synapse(
     batch_first: bool = False,
     backend: str = "auto",
 ) -> tuple[Tensor, Tensor]:
-    """`spiking.IIRSynapse`, starting from `state`, or from silence.
+    """`spiking.IIRSynapse` as a function that takes and returns its state.
 
-    Returns `(y, state)`. The state stacks the filter's two stages: its shape is 2, then that of
-    one time step.
+    Args:
+        x: The input, `[T, ...]`.
+        state: What an earlier call returned. By default, silence.
+        tau_m: As in `spiking.IIRSynapse`.
+        tau_s: As in `spiking.IIRSynapse`.
+        batch_first: As in `spiking.IIRSynapse`.
+        backend: As in `spiking.IIRSynapse`.
+
+    Returns:
+        The output, and the state, which stacks the filter's two stages.
+
+    Example:
+        >>> y, state = spiking.functional.iir_synapse(torch.randn(100, 8))
+        >>> state.shape
+        torch.Size([2, 8])
     """
     taus = checks.synapse_taus(tau_m, tau_s)
     run.check_input(x, int(batch_first))
@@ -121,7 +184,14 @@ def iir_synapse(
 def scalar_attention(parts: Tensor, *, scale: float = 1.0, backend: str = "auto") -> Tensor:
     """Attention among tokens of one number each: softmax(scale q k^T) v.
 
-    `parts` is `[..., 3, tokens]`, for the queries, keys and values. The result is `[..., tokens]`.
+    Args:
+        parts: The queries, keys and values, as `[..., 3, tokens]`.
+        scale: The factor of each product of a query and a key.
+        backend: Which kernels run.
+
+    Example:
+        >>> spiking.functional.scalar_attention(torch.randn(4, 3, 20)).shape
+        torch.Size([4, 20])
     """
     if parts.dim() < 2 or parts.shape[-2] != 3:
         raise ValueError(f"parts must have shape [..., 3, tokens]; got {tuple(parts.shape)}")

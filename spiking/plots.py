@@ -65,7 +65,15 @@ def _mean_counts(reservoir: Reservoir, counts: Tensor) -> NDArray[Any]:
 
 
 def cube(reservoir: Reservoir, names: Sequence[str] | None = None) -> Figure:
-    """The neurons, with the inputs marked. Inputs may share a name."""
+    """Draws a reservoir's neurons, with the inputs marked.
+
+    Args:
+        reservoir: A `Reservoir`.
+        names: Those of its inputs. Several may share one.
+
+    Example:
+        >>> figure = spiking.plots.cube(spiking.Reservoir(torch.rand(3, 3), 4), ["Fz", "Cz", "Pz"])
+    """
     figure, axes, points = _spatial(reservoir, color=_GREY)
     inputs, labels = points[_array(reservoir.input_neurons)], _names(reservoir, names)
     axes.scatter(*inputs.T, color=_BLUE, s=30, depthshade=False)
@@ -75,7 +83,15 @@ def cube(reservoir: Reservoir, names: Sequence[str] | None = None) -> Figure:
 
 
 def connections(reservoir: Reservoir, most: int = 500) -> Figure:
-    """The `most` strongest connections of each sign: blue excites, and red inhibits."""
+    """Draws a reservoir's strongest connections: blue excites, and red inhibits.
+
+    Args:
+        reservoir: A `Reservoir`.
+        most: How many of each sign to draw.
+
+    Example:
+        >>> figure = spiking.plots.connections(spiking.Reservoir(torch.rand(3, 3), 4), most=50)
+    """
     figure, axes, points = _spatial(reservoir, color=_GREY)
     weights = _array(reservoir.weights)
     ends = np.stack([points[_array(reservoir.sources)], points[_array(reservoir.targets)]], 1)
@@ -88,14 +104,32 @@ def connections(reservoir: Reservoir, most: int = 500) -> Figure:
 
 
 def activation(reservoir: Reservoir, counts: Tensor) -> Figure:
-    """Each neuron's mean of `counts`, `[..., neurons]`, as its brightness."""
+    """Draws a reservoir's neurons, each as bright as its mean count of spikes.
+
+    Args:
+        reservoir: A `Reservoir`.
+        counts: Each neuron's spikes, `[..., neurons]`, as in an `Activity`.
+
+    Example:
+        >>> cube = spiking.Reservoir(torch.rand(3, 3), 4)
+        >>> figure = spiking.plots.activation(cube, torch.rand(64))
+    """
     figure, axes, _ = _spatial(reservoir, c=_mean_counts(reservoir, counts), s=22, depthshade=False)
     figure.colorbar(axes.collections[0], label="Spikes", shrink=0.7)
     return figure
 
 
 def spike_histogram(reservoir: Reservoir, counts: Tensor) -> Figure:
-    """What each neuron sends over excitatory connections (up) and inhibitory ones (down)."""
+    """Draws what each neuron sends over excitatory connections (up) and inhibitory ones (down).
+
+    Args:
+        reservoir: A `Reservoir`.
+        counts: Each neuron's spikes, `[..., neurons]`, as in an `Activity`.
+
+    Example:
+        >>> cube = spiking.Reservoir(torch.rand(3, 3), 4)
+        >>> figure = spiking.plots.spike_histogram(cube, torch.rand(64))
+    """
     figure, axes = _flat(2.8, xlabel="Neuron", ylabel="Spikes sent")
     spikes, weights = _mean_counts(reservoir, counts), _array(reservoir.weights)
     for sign, colour, label in (1, _BLUE, "excitatory"), (-1, _RED, "inhibitory"):
@@ -106,7 +140,14 @@ def spike_histogram(reservoir: Reservoir, counts: Tensor) -> Figure:
 
 
 def raster(spikes: Tensor) -> Figure:
-    """One sample's spikes, `[T, ...]`. Negative ones are red."""
+    """Draws a mark for each spike, with time to the right. Negative ones are red.
+
+    Args:
+        spikes: One sample's, `[T, ...]`.
+
+    Example:
+        >>> figure = spiking.plots.raster(torch.rand(100, 8) < 0.1)
+    """
     checks.require(spikes.dim() > 0 and spikes.numel() > 0, "spikes", "be [T, ...]", spikes.shape)
     values = _array(spikes).reshape(len(spikes), -1)
     figure, axes = _flat(3.2, xlabel="Step", ylabel="Neuron")
@@ -118,7 +159,15 @@ def raster(spikes: Tensor) -> Figure:
 
 
 def traces(membranes: Tensor, most: int = 8) -> Figure:
-    """One sample's membranes, `[T, ...]`: those of the first `most` neurons."""
+    """Draws membrane voltages over time.
+
+    Args:
+        membranes: One sample's, `[T, ...]`.
+        most: How many neurons to draw, from the first.
+
+    Example:
+        >>> figure = spiking.plots.traces(torch.randn(100, 8).cumsum(0))
+    """
     fits = membranes.dim() > 0 and membranes.numel() > 0
     checks.require(fits, "membranes", "be [T, ...]", membranes.shape)
     figure, axes = _flat(3.2, xlabel="Step", ylabel="Membrane")
@@ -129,9 +178,15 @@ def traces(membranes: Tensor, most: int = 8) -> Figure:
 def interaction(
     reservoir: Reservoir, names: Sequence[str] | None = None, *, average: bool = False
 ) -> Figure:
-    """The weight between the neurons that belong to each two inputs, as a line's thickness.
+    """Draws the weight between the neurons that belong to each two inputs, as a line's thickness.
 
-    Inputs with the same name count as one. `average` divides by the numbers of their neurons.
+    Args:
+        reservoir: A `Reservoir`.
+        names: Those of its inputs. Inputs with the same name count as one.
+        average: Whether to divide by the numbers of their neurons.
+
+    Example:
+        >>> figure = spiking.plots.interaction(spiking.Reservoir(torch.rand(3, 3), 4))
     """
     labels = _names(reservoir, names)
     groups = list(dict.fromkeys(labels))

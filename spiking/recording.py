@@ -20,13 +20,27 @@ _WEIGHTED = _CONNECTIONS | nn.Bilinear | nn.RNNBase | nn.RNNCellBase | nn.Multih
 
 
 class Recording:
-    """What `record` yields. Each dictionary goes by the layers' names, and covers all calls."""
+    """What `record` yields. Each dictionary goes by the layers' names, and covers all calls.
+
+    Attributes:
+        spikes: If they were asked for, a tensor for each call, with time first.
+        membranes: Likewise, after each step's reset.
+        additions: One for each connection that a spike crossed.
+        multiply_adds: The work of layers whose input was not all 0 or 1.
+
+    Example:
+        >>> model = torch.nn.Sequential(spiking.IF(), torch.nn.Linear(1, 3))
+        >>> with spiking.record(model) as recording:
+        ...     output = model(torch.full((4, 1, 1), 0.5))
+        >>> recording.rates, recording.additions
+        ({'0': 0.5}, {'1': 6})
+    """
 
     def __init__(self) -> None:
-        self.spikes: dict[str, list[Tensor]] = {}  # One for each call, with time first.
-        self.membranes: dict[str, list[Tensor]] = {}  # Likewise, after each reset.
-        self.additions: dict[str, int] = {}  # One for each connection that a spike crossed.
-        self.multiply_adds: dict[str, int] = {}  # For input that was not all 0 or 1.
+        self.spikes: dict[str, list[Tensor]] = {}
+        self.membranes: dict[str, list[Tensor]] = {}
+        self.additions: dict[str, int] = {}
+        self.multiply_adds: dict[str, int] = {}
         self._fired: dict[str, int] = {}
         self._spike_sums: dict[str, Any] = {}  # With their gradients, if those are wanted.
         self._chances: dict[str, int] = {}

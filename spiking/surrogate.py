@@ -17,7 +17,18 @@ __all__ = ["ATan", "FastSigmoid", "Gaussian", "Sigmoid", "Surrogate", "Triangle"
 
 
 class Surrogate:
-    """For one of your own, subclass it and write `slope`."""
+    """What the backward pass uses in place of a spike's derivative, which is 0 almost everywhere.
+
+    For one of your own, subclass this and write `slope`. Its `x` is the membrane's excess over the
+    threshold. Calling a surrogate on `x` gives the spikes.
+
+    Example:
+        >>> class Box(spiking.surrogate.Surrogate):
+        ...     def slope(self, x):
+        ...         return (x.abs() < 0.5).to(x.dtype)
+        >>> Box()(torch.tensor([-0.1, 0.1]))
+        tensor([0., 1.])
+    """
 
     def slope(self, x: Tensor) -> Tensor:
         raise TypeError(f"{type(self).__name__} needs a method slope(self, x)")
@@ -40,7 +51,14 @@ class _OfOneWidth(Surrogate):
 
 @dataclass(frozen=True)
 class Sigmoid(_OfOneWidth):
-    """alpha s (1 - s), where s = sigmoid(alpha x)."""
+    """The sigmoid's slope: alpha s (1 - s), where s = sigmoid(alpha x).
+
+    Args:
+        alpha: The larger it is, the narrower and higher the slope.
+
+    Example:
+        >>> neurons = spiking.LIF(surrogate=spiking.surrogate.Sigmoid())
+    """
 
     alpha: float = 4.0
 
@@ -50,7 +68,14 @@ class Sigmoid(_OfOneWidth):
 
 @dataclass(frozen=True)
 class ATan(_OfOneWidth):
-    """(alpha / 2) / (1 + (pi alpha x / 2)^2)."""
+    """The arctangent's slope: (alpha / 2) / (1 + (pi alpha x / 2)^2).
+
+    Args:
+        alpha: The larger it is, the narrower and higher the slope.
+
+    Example:
+        >>> neurons = spiking.LIF(surrogate=spiking.surrogate.ATan())
+    """
 
     alpha: float = 2.0
 
@@ -60,7 +85,14 @@ class ATan(_OfOneWidth):
 
 @dataclass(frozen=True)
 class FastSigmoid(_OfOneWidth):
-    """1 / (1 + slope |x|)^2."""
+    """The fast sigmoid's slope: 1 / (1 + slope abs(x))^2.
+
+    Args:
+        slope: The larger it is, the narrower the peak.
+
+    Example:
+        >>> neurons = spiking.LIF(surrogate=spiking.surrogate.FastSigmoid())
+    """
 
     slope: float = 25.0  # type: ignore[assignment]
 
@@ -71,7 +103,14 @@ class FastSigmoid(_OfOneWidth):
 
 @dataclass(frozen=True)
 class Triangle(_OfOneWidth):
-    """max(0, alpha - alpha^2 |x|)."""
+    """A triangular slope: max(0, alpha - alpha^2 abs(x)).
+
+    Args:
+        alpha: The slope is 0 further than `1 / alpha` from the threshold.
+
+    Example:
+        >>> neurons = spiking.LIF(surrogate=spiking.surrogate.Triangle())
+    """
 
     alpha: float = 1.0
 
@@ -81,7 +120,14 @@ class Triangle(_OfOneWidth):
 
 @dataclass(frozen=True)
 class Gaussian(_OfOneWidth):
-    """The density of a normal distribution with mean 0 and standard deviation sigma."""
+    """A slope that is the density of a normal distribution around the threshold.
+
+    Args:
+        sigma: Its standard deviation.
+
+    Example:
+        >>> neurons = spiking.LIF(surrogate=spiking.surrogate.Gaussian())
+    """
 
     sigma: float = 0.4
 

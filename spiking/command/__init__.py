@@ -39,6 +39,7 @@ def train(
             metavar="NAME",
             help="eescn (the default), resonator, fractal, cq, sfenet or neucube; the baselines"
             " linear, tangent, cca, eegnet and cnn-rnn; or your own, as FILE.py:NAME.",
+            rich_help_panel=flags.MODEL,
         ),
     ] = None,
     preset: flags.PresetName = None,
@@ -50,7 +51,9 @@ def train(
     threshold: flags.Threshold = None,
     features: flags.Features = None,
     epochs: flags.Epochs = None,
-    normalize: Annotated[str | None, Option(metavar="HOW", help=flags.NORMALIZE)] = None,
+    normalize: Annotated[
+        str | None, Option(metavar="HOW", help=flags.NORMALIZE, rich_help_panel=flags.LABELS)
+    ] = None,
     seed: flags.Seed = None,
     fold_seed: flags.FoldSeed = None,
     device: flags.Device = None,
@@ -58,14 +61,30 @@ def train(
     assignments: flags.Assignments = None,
     tune: flags.Tune = None,
     permutations: Annotated[
-        int | None, Option(metavar="N", help="Repeat the run N times with shuffled labels.")
+        int | None,
+        Option(
+            metavar="N",
+            help="Repeat the run N times with shuffled labels.",
+            rich_help_panel=flags.FOLDS,
+        ),
     ] = None,
     refit: Annotated[
-        bool, Option("--refit", help="Also train model.safetensors on all subjects.")
+        bool,
+        Option(
+            "--refit",
+            metavar="",
+            help="Also train model.safetensors on all subjects.",
+            rich_help_panel=flags.STORED,
+        ),
     ] = False,
     no_weights: flags.NoWeights = False,
     settings: Annotated[
-        Path | None, Option(metavar="FILE", help="Flags as TOML, such as run-settings.toml.")
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="Flags as TOML, such as run-settings.toml.",
+            rich_help_panel=flags.MODEL,
+        ),
     ] = None,
     jobs: flags.Jobs = 1,
     scheduler: flags.Scheduler = None,
@@ -98,9 +117,12 @@ def compare(
             metavar="NAME",
             help="As for train, or a settings FILE.toml. Repeat it for each model. The others are"
             " tested against the first.",
+            rich_help_panel=flags.MODEL,
         ),
     ],
-    seeds: Annotated[int, Option(metavar="N", help="Train each model with N seeds.")] = 1,
+    seeds: Annotated[
+        int, Option(metavar="N", help="Train each model with N seeds.", rich_help_panel=flags.MODEL)
+    ] = 1,
     preset: flags.PresetName = None,
     out: flags.Out = None,
     protocol: flags.Protocol = None,
@@ -111,9 +133,15 @@ def compare(
     features: flags.Features = None,
     epochs: flags.Epochs = None,
     normalize: Annotated[
-        list[str] | None, Option(metavar="HOW", help=f"{flags.NORMALIZE} May be repeated.")
+        list[str] | None,
+        Option(
+            metavar="HOW", help=f"{flags.NORMALIZE} May be repeated.", rich_help_panel=flags.LABELS
+        ),
     ] = None,
-    seed: Annotated[int | None, Option(metavar="N", help="The first seed. Default: 0.")] = None,
+    seed: Annotated[
+        int | None,
+        Option(metavar="N", help="The first seed. Default: 0.", rich_help_panel=flags.MODEL),
+    ] = None,
     fold_seed: flags.FoldSeed = None,
     device: flags.Device = None,
     backend: flags.Backend = None,
@@ -123,6 +151,7 @@ def compare(
             "--set",
             metavar="KEY=VALUE",
             help="For each model that has KEY; or MODEL.KEY=VALUE for one. So is --tune.",
+            rich_help_panel=flags.MODEL,
         ),
     ] = None,
     tune: flags.Tune = None,
@@ -225,7 +254,12 @@ def inspect(
 def doctor(
     as_json: flags.AsJson = False,
     full: Annotated[
-        bool, Option("--full", help="Check and time every kind of kernel. It takes a few minutes.")
+        bool,
+        Option(
+            "--full",
+            metavar="",
+            help="Check and time every kind of kernel. It takes a few minutes.",
+        ),
     ] = False,
     out: Annotated[
         Path, Option(metavar="FILE", help="Where --full writes its report, as Markdown.")

@@ -6,9 +6,18 @@ from spiking import checks
 
 
 class ClampQuantize(nn.Module):
-    """Clamps to 0..1, and rounds down to a multiple of 1 / `levels`, or up, or to the nearest.
+    """An activation that clamps to 0..1 and rounds down, as a neuron's count of spikes does.
 
-    The gradient is the clamp's: it passes straight through the rounding. `levels=0` only clamps.
+    The gradient is the clamp's: it passes straight through the rounding.
+
+    Args:
+        levels: The number of steps between 0 and 1. With 0, it only clamps.
+        round_up: Whether it rounds up.
+        nearest: Whether it rounds to the nearest level.
+
+    Example:
+        >>> spiking.conversion.ClampQuantize(4)(torch.tensor([-1, 0.6, 2]))
+        tensor([0.0000, 0.5000, 1.0000])
     """
 
     nearest = False  # For a pickle that has none.

@@ -26,15 +26,26 @@ def convert(
     half_charged: bool = False,
     backend: str = "auto",
 ) -> ConvertedNetwork:
-    """A spiking network whose output approaches that of `cnn` as `steps` grows.
+    """A spiking network whose output approaches that of a CNN as its steps grow.
 
-    `cnn` is left as it is. Its input must lie in 0..1. It may hold 1-D and 2-D convolutions, linear
-    layers, batch norm, dropout, average pooling, `nn.Flatten`, and after each weighted layer but
-    the last an activation: `ClampQuantize`, `nn.Hardtanh(0, top)`, `nn.ReLU6` or `nn.ReLU`. ReLU
-    has no top, so it needs `calibration`: a batch of training input.
+    Args:
+        cnn: An `nn.Sequential`, which is left as it is, and whose input lies in 0..1. It may hold
+            1-D and 2-D convolutions, linear layers, batch norm, dropout, average pooling,
+            `nn.Flatten`, and after each weighted layer but the last an activation: `ClampQuantize`,
+            `nn.Hardtanh(0, top)`, `nn.ReLU6` or `nn.ReLU`.
+        steps: The time steps of a call.
+        calibration: A batch of training input. `nn.ReLU` needs it, since it has no top.
+        half_charged: Whether neurons start at half their threshold, so that a count is rounded to
+            the nearest and not down. That takes far fewer steps.
+        backend: Which kernels run.
 
-    `half_charged` neurons start at half their threshold, so that a count is rounded to the nearest
-    and not down. That takes far fewer steps.
+    Example:
+        >>> from torch import nn
+        >>> activation = spiking.conversion.ClampQuantize(20)
+        >>> cnn = nn.Sequential(nn.Linear(4, 8), activation, nn.Linear(8, 2))
+        >>> snn, x = spiking.conversion.convert(cnn, steps=500), torch.rand(3, 4)
+        >>> torch.allclose(snn(x), cnn(x), atol=0.2)
+        True
     """
     checks.count("steps", steps)
     backends.check_name(backend)

@@ -15,7 +15,16 @@ _IDLE = (nn.Identity, nn.Dropout, nn.Dropout1d, nn.Dropout2d)
 
 
 def fold_batch_norm(cnn: nn.Sequential) -> nn.Sequential:
-    """A flat copy, without batch norm and dropout, that computes what `cnn` does in evaluation."""
+    """A flat copy, without batch norm and dropout, that computes what `cnn` does in evaluation.
+
+    Args:
+        cnn: An `nn.Sequential`, in which each batch norm follows weights.
+
+    Example:
+        >>> cnn = torch.nn.Sequential(torch.nn.Linear(4, 8), torch.nn.BatchNorm1d(8))
+        >>> len(spiking.conversion.fold_batch_norm(cnn))
+        1
+    """
     return nn.Sequential(*(layer for _, layer in folded_layers(cnn))).eval()
 
 

@@ -21,18 +21,44 @@ _Counts = dict[nn.Module, Tensor]  # For a layer, the spikes at each of its inpu
 
 @dataclass(frozen=True)
 class Simulation:
-    """What `ConvertedNetwork.simulate` returns."""
+    """What `ConvertedNetwork.simulate` returns.
 
-    outputs: Tensor  # [steps, batch, ...]: what the network would give if it stopped at each step.
-    additions: Tensor  # [batch]: one for each connection that a spike crossed.
-    multiply_adds: int  # Of the CNN, for one input.
+    Attributes:
+        outputs: `[steps, B, ...]`: what the network would give if it stopped at each step.
+        additions: For each sample, one for each connection that a spike crossed.
+        multiply_adds: Those of the CNN, for one sample.
+
+    Example:
+        >>> from torch import nn
+        >>> activation = spiking.conversion.ClampQuantize(20)
+        >>> cnn = nn.Sequential(nn.Linear(4, 8), activation, nn.Linear(8, 2))
+        >>> spiking.conversion.convert(cnn, steps=20).simulate(torch.rand(3, 4)).multiply_adds
+        48
+    """
+
+    outputs: Tensor
+    additions: Tensor
+    multiply_adds: int
 
 
 class ConvertedNetwork(nn.Module):
     """What `convert` returns: input in 0..1 in, and the CNN's output, approximately, out.
 
     The output is the last layer's mean current. That is its neurons' rate, with the charge that
-    they are left with breaking ties. There are no gradients. `steps` may be changed.
+    they are left with breaking ties. There are no gradients.
+
+    Args:
+        layers: The weights and neurons, as `convert` makes them.
+        steps: The time steps of a call. It may be changed later.
+        unit: The CNN's output that a mean current of 1 stands for.
+        first_charge: The voltage at which the neurons start.
+
+    Example:
+        >>> from torch import nn
+        >>> activation = spiking.conversion.ClampQuantize(20)
+        >>> cnn = nn.Sequential(nn.Linear(4, 8), activation, nn.Linear(8, 2))
+        >>> spiking.conversion.convert(cnn, steps=20)(torch.rand(3, 4)).shape
+        torch.Size([3, 2])
     """
 
     _first_charge = 0.0  # For a pickle that has none.

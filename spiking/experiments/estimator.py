@@ -24,11 +24,27 @@ _NESTED = "settings__"
 
 
 class EEGClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
-    """Classifies `mne.Epochs`, or arrays of epochs x channels x samples in microvolts.
+    """Any of the EEG models as a scikit-learn classifier.
 
-    `model`, `preset` and the dictionary `settings` are the command's `--model`, `--preset` and
-    `--set`; a search reaches one setting as `settings__NAME`. Arrays need `sfreq`, and for a model
-    that places electrodes also `channels`. An epoch's scores are the mean of its segments'.
+    It takes `mne.Epochs`, or arrays of epochs x channels x samples in microvolts. A long epoch's
+    scores are the mean of its segments'.
+
+    Args:
+        model: One of the command's models, such as `"linear"` or `"resonator"`.
+        sfreq: The sampling rate in Hz. Arrays need it.
+        channels: The electrodes' names. Arrays need them for a model that places electrodes on the
+            scalp.
+        epochs: The passes over the training data. By default, the model's own number.
+        preset: A paper's settings, as for `--preset`.
+        settings: The model's settings, as for `--set`. A search reaches one as `settings__NAME`.
+        device: The torch device that trains.
+        backend: Which kernels the spiking layers run on.
+        random_state: The seed.
+
+    Example:
+        >>> x, y = 10 * torch.randn(8, 4, 256).numpy(), [0, 1] * 4
+        >>> spiking.EEGClassifier("linear", sfreq=128).fit(x, y).predict_proba(x).shape
+        (8, 2)
     """
 
     def __init__(

@@ -16,12 +16,32 @@ def _decay(tau: Number) -> Any:
 
 
 class ALIF(WithConstants):
-    """Bellec et al., "A solution to the learning dilemma for recurrent networks of spiking
-    neurons": the threshold rises with a trace of the neuron's spikes. With the last step's spike:
+    """LIF neurons whose threshold rises with a trace of their own spikes.
+
+    Bellec et al., "A solution to the learning dilemma for recurrent networks of spiking neurons".
+    With the last step's spike:
 
         v = exp(-1 / tau) v + x - spike v_threshold
         a = exp(-1 / tau_a) a + spike
         spike = v >= v_threshold + beta a
+
+    Args:
+        tau: The membrane's time constant, in steps.
+        tau_a: That of the threshold's rise.
+        beta: How much each spike raises the threshold.
+        v_threshold: As in `LIF`.
+        detach_reset: As in `LIF`.
+        surrogate: As in `LIF`.
+        learnable: `True` learns the constants that come before `v_threshold`. Or give their names.
+        batch_first: As in `LIF`.
+        backend: As in `LIF`.
+
+    Shapes:
+        Currents `[T, ...]` in, and spikes of the same shape and dtype out.
+
+    Example:
+        >>> spiking.ALIF(learnable=True)(torch.randn(100, 4, 8)).shape
+        torch.Size([100, 4, 8])
     """
 
     states = {"v": 0.0, "a": 0.0, "spike": 0.0}
@@ -61,12 +81,34 @@ def _strongest_coupling(neuron: "AdLIF") -> Any:
 
 
 class AdLIF(WithConstants):
-    """Baronig et al., "Advancing spatio-temporal processing through adaptation in spiking neural
+    """LIF neurons with an adaptation current, which can make them resonate.
+
+    Baronig et al., "Advancing spatio-temporal processing through adaptation in spiking neural
     networks". With a = exp(-1 / tau) and b = exp(-1 / tau_w):
 
         u = a u + (1 - a)(x - w)
         spike = u >= v_threshold, which resets u to 0
         w = b w + (1 - b)(p u + q spike)
+
+    Args:
+        tau: The membrane's time constant, in steps.
+        tau_w: That of the adaptation current.
+        p: How strongly the membrane drives that current. It lies between -1 and `(1 + a)(1 + b) /
+            ((1 - a)(1 - b))`, where the step is stable.
+        q: How strongly spikes drive it.
+        v_threshold: As in `LIF`.
+        detach_reset: As in `LIF`.
+        surrogate: As in `LIF`.
+        learnable: `True` learns the constants that come before `v_threshold`. Or give their names.
+        batch_first: As in `LIF`.
+        backend: As in `LIF`.
+
+    Shapes:
+        Currents `[T, ...]` in, and spikes of the same shape and dtype out.
+
+    Example:
+        >>> spiking.AdLIF(learnable=["tau", "p"])(torch.randn(100, 4, 8)).shape
+        torch.Size([100, 4, 8])
     """
 
     states = {"u": 0.0, "w": 0.0}
@@ -109,6 +151,25 @@ class Izhikevich(WithConstants):
         at 30 mV it fires, v becomes c, and u rises by d
 
     The defaults are the paper's regular spiking. It fires on input above about 4.
+
+    Args:
+        a: The rate at which `u` recovers.
+        b: How strongly `v` drives `u`.
+        c: The voltage after a spike.
+        d: What a spike adds to `u`.
+        dt: The milliseconds of one step.
+        detach_reset: As in `LIF`.
+        surrogate: As in `LIF`.
+        learnable: `True` learns `a`, `b`, `c` and `d`. Or give their names.
+        batch_first: As in `LIF`.
+        backend: As in `LIF`.
+
+    Shapes:
+        Currents `[T, ...]` in, and spikes of the same shape and dtype out.
+
+    Example:
+        >>> int(spiking.Izhikevich()(torch.full((2000,), 10.0)).sum()) > 15
+        True
     """
 
     a = Constant(0, lambda neuron: 1 / neuron.dt)

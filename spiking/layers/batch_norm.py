@@ -23,7 +23,22 @@ from spiking.layers.state import has_hooks
 class NormalisedLIF(LIF):
     """Batch norm of the last axis, dropout with one mask for all time steps, and then `LIF`.
 
-    `neuron` takes the arguments of `LIF`.
+    All three run in one pass, which keeps only its input for the backward pass.
+
+    Args:
+        channels: The size of the input's last axis.
+        dropout: The share of neurons whose current is dropped in training.
+        **neuron: The arguments of `LIF`.
+
+    Attributes:
+        norm: The `nn.BatchNorm1d`.
+
+    Shapes:
+        Currents `[T, ...]` in, and spikes of the same shape and dtype out.
+
+    Example:
+        >>> spiking.NormalisedLIF(8, dropout=0.25)(torch.randn(100, 4, 8)).shape
+        torch.Size([100, 4, 8])
     """
 
     def __init__(self, channels: int, dropout: float = 0.0, **neuron: Any) -> None:

@@ -16,6 +16,19 @@ class SpikeConv2d(nn.Conv2d):
 
     On the CPU, the output and the weight's gradient are sums over the spikes that occurred, and
     the backward pass keeps one bit for each input. Any other input gives `nn.Conv2d`'s result too.
+
+    Args:
+        *args: Those of `nn.Conv2d`.
+        backend: `"auto"` chooses by size and firing rate, `"cpu"` asks for our kernels, and
+            `"reference"` for torch's.
+        **kwargs: Those of `nn.Conv2d`.
+
+    Shapes:
+        `[images, channels, rows, columns]`, as for `nn.Conv2d`. Put time among the images.
+
+    Example:
+        >>> spiking.SpikeConv2d(2, 8, 3)((torch.rand(4, 2, 9, 9) < 0.1).float()).shape
+        torch.Size([4, 8, 7, 7])
     """
 
     def __init__(self, *args: Any, backend: str = "auto", **kwargs: Any) -> None:
@@ -38,7 +51,20 @@ class SpikeConv2d(nn.Conv2d):
 
 
 class SpikeLinear(nn.Linear):
-    """`nn.Linear`, with its arguments and parameters: to it as `SpikeConv2d` is to `nn.Conv2d`."""
+    """`nn.Linear`, with its arguments and parameters: to it as `SpikeConv2d` is to `nn.Conv2d`.
+
+    Args:
+        *args: Those of `nn.Linear`.
+        backend: As in `SpikeConv2d`.
+        **kwargs: Those of `nn.Linear`.
+
+    Shapes:
+        `[..., in_features]` in, and `[..., out_features]` out.
+
+    Example:
+        >>> spiking.SpikeLinear(8, 32)((torch.rand(100, 4, 8) < 0.1).float()).shape
+        torch.Size([100, 4, 32])
+    """
 
     def __init__(self, *args: Any, backend: str = "auto", **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)

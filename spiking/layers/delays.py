@@ -107,7 +107,7 @@ class Delay(Neuron):
         _check_broadcasts(self.delay, steps)
         before = steps.new_zeros(longest, *steps.shape[1:])
         if state:
-            known = (state.get(name, before[0]).to(x) for name in reversed(self.states))
+            known = (state.get(name, before[0]).to(x) for name in reversed([*self.states]))
             before = torch.stack([each.expand(steps.shape[1:]) for each in known])
         padded, count = torch.cat([before, steps]), len(steps)
         if _checked_width(self) and self._learns and x.numel():

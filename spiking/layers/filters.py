@@ -13,15 +13,30 @@ from spiking.layers.neuron import BuiltIn, Initial
 
 
 class IIRSynapse(BuiltIn):
-    """A second-order synaptic filter: `[T, ...]` in, the same shape and dtype out.
+    """A second-order synaptic filter.
 
     Equation 5 of Li et al., "Fractal Spiking Neural Network Scheme for EEG-Based Emotion
     Recognition". With m = exp(-1 / tau_m) and s = exp(-1 / tau_s):
 
         y[t] = (m + s) y[t-1] - m s y[t-2] + (m - s) x[t]
 
-    The time constants (in steps, above 0, unequal) are numbers, or tensors that broadcast against
-    one step. Learned ones stay above 0.
+    It runs as two first-order stages, which stay accurate in float32 at time constants of thousands
+    of steps, where this direct form does not.
+
+    Args:
+        tau_m: One time constant, in steps: a number, or a tensor that broadcasts against one time
+            step.
+        tau_s: The other. Equal ones would silence the filter, and are refused.
+        learnable: Whether both are parameters. They stay above 0.
+        batch_first: As in `LIF`.
+        backend: As in `LIF`.
+
+    Shapes:
+        `[T, ...]` in, and the same shape and dtype out.
+
+    Example:
+        >>> spiking.IIRSynapse()(torch.randn(100, 4, 8)).shape
+        torch.Size([100, 4, 8])
     """
 
     # A property, since a strict torch.export of version 2.7 cannot read a class's dictionary.

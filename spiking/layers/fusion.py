@@ -17,6 +17,14 @@ def fuse(layers: nn.Sequential) -> nn.Sequential:
     """The same layers, with each run of connections and `LIF` or `IF` neurons as one operation.
 
     The result shares their parameters, and has the same `state_dict` and the same outputs.
+
+    Args:
+        layers: An `nn.Sequential`. There is a warning if none of its layers can be joined.
+
+    Example:
+        >>> layers = torch.nn.Sequential(spiking.LIF(), spiking.SpikeLinear(8, 32), spiking.LIF())
+        >>> spiking.fuse(layers)(torch.randn(100, 4, 8)).shape
+        torch.Size([100, 4, 32])
     """
     if not _in_turn(layers) or layers._parameters or layers._buffers:
         raise TypeError(

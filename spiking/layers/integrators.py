@@ -11,9 +11,25 @@ from spiking.surrogate import Surrogate
 
 
 class LI(WithConstants):
-    """`LIF` without a threshold, for a read-out. Its output is the membrane.
+    """Leaky integrators: `LIF` without a threshold, for a read-out. The output is the membrane.
 
-    v = v + (x - v) / tau      or v - v / tau + x without `decay_input`
+    In each step:
+
+        v = v + (x - v) / tau      or v - v / tau + x without `decay_input`
+
+    Args:
+        tau: The time constant in steps, at least 1.
+        decay_input: As in `LIF`.
+        learnable: Whether `tau` is a parameter.
+        batch_first: As in `LIF`.
+        backend: As in `LIF`.
+
+    Shapes:
+        `[T, ...]` in, and the same shape and dtype out.
+
+    Example:
+        >>> spiking.LI(tau=2.0)(torch.ones(3))
+        tensor([0.5000, 0.7500, 0.8750])
     """
 
     states = {"v": 0.0}
@@ -45,6 +61,24 @@ class CubaLIF(WithConstants):
         h = (1 - 1 / tau) v + i
 
     It fires and resets as `LIF` does.
+
+    Args:
+        tau: The membrane's time constant in steps, at least 1.
+        tau_syn: That of the synaptic current.
+        v_threshold: As in `LIF`.
+        v_reset: As in `LIF`.
+        detach_reset: As in `LIF`.
+        surrogate: As in `LIF`.
+        learnable: `True` learns the constants that come before `v_threshold`. Or give their names.
+        batch_first: As in `LIF`.
+        backend: As in `LIF`.
+
+    Shapes:
+        Currents `[T, ...]` in, and spikes of the same shape and dtype out.
+
+    Example:
+        >>> spiking.CubaLIF()(torch.randn(100, 4, 8)).shape
+        torch.Size([100, 4, 8])
     """
 
     states = {"v": 0.0, "i": 0.0}

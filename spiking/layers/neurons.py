@@ -81,7 +81,24 @@ class _IntegrateAndFire(BuiltIn):
 
 
 class IF(_IntegrateAndFire):
-    """Integrate-and-fire neurons: `LIF` without a leak, so that h = v + x."""
+    """Integrate-and-fire neurons: `LIF` without a leak, so that h = v + x.
+
+    Args:
+        v_threshold: As in `LIF`.
+        v_reset: As in `LIF`.
+        detach_reset: As in `LIF`.
+        surrogate: As in `LIF`.
+        learn_threshold: As in `LIF`.
+        batch_first: As in `LIF`.
+        backend: As in `LIF`.
+
+    Shapes:
+        Currents `[T, ...]` in, and spikes of the same shape and dtype out.
+
+    Example:
+        >>> spiking.IF()(torch.full((4,), 0.5))
+        tensor([0., 1., 0., 1.])
+    """
 
     def __init__(
         self,
@@ -100,17 +117,34 @@ class IF(_IntegrateAndFire):
 
 
 class LIF(_IntegrateAndFire):
-    """Leaky integrate-and-fire neurons: currents `[T, ...]` in, spikes of that shape and dtype out.
+    """Leaky integrate-and-fire neurons, as SpikingJelly's multi-step `LIFNode` computes them.
 
-    At each step, with rest = v_reset, or 0 if that is None:
+    Every call starts from rest, which is `v_reset`, or 0 if that is `None`. In each step:
 
         h = v + (x - (v - rest)) / tau      or v - (v - rest) / tau + x without `decay_input`
         spike = h >= v_threshold
         v = v_reset where it spiked         or h - spike * v_threshold if `v_reset` is None
 
-    `tau` (in steps, at least 1) and `v_threshold` are numbers, or tensors that broadcast against
-    one step. A learned `tau` stays at or above 1, and a learned threshold above rest.
-    `detach_reset` keeps the gradient from flowing through the spike that causes a reset.
+    Args:
+        tau: The membrane's time constant in steps, at least 1. Like `v_threshold`, it is a number,
+            or a tensor that broadcasts against one time step.
+        v_threshold: The voltage at which a neuron fires.
+        v_reset: The voltage after a spike. With `None`, the threshold is subtracted instead.
+        decay_input: Whether the input is divided by `tau` too.
+        detach_reset: Keeps the gradient from flowing through the spike that causes a reset.
+        surrogate: The slope that replaces the spike's derivative, from `spiking.surrogate`.
+        learn_tau: Whether `tau` is a parameter. It stays at or above 1.
+        learn_threshold: Whether `v_threshold` is a parameter. It stays above rest.
+        batch_first: Whether inputs are `[B, T, ...]` rather than `[T, ...]`.
+        backend: Which kernels run: `"auto"`, `"cpu"`, `"triton"`, `"cupy"`, or `"reference"` for a
+            plain loop.
+
+    Shapes:
+        Currents `[T, ...]` in, and spikes of the same shape and dtype out.
+
+    Example:
+        >>> spiking.LIF(tau=2.0)(torch.full((4,), 1.5))
+        tensor([0., 1., 0., 1.])
     """
 
     fixed_tau: Tensor | float
@@ -160,7 +194,7 @@ class LIF(_IntegrateAndFire):
 
 
 class Soma(BuiltIn):
-    """Neurons that remember only their own spikes: `[T, ...]` in, spikes of that shape out.
+    """Neurons that remember only their own spikes.
 
     Equations 3, 4 and 6 of Li et al., "Fractal Spiking Neural Network Scheme for EEG-Based Emotion
     Recognition", without the weights: put `IIRSynapse` and `nn.Linear` ahead of it. From r = 0:
@@ -168,8 +202,23 @@ class Soma(BuiltIn):
         spike = x - r > v_threshold
         r = exp(-1 / tau_r) r + reset_size spike
 
-    `tau_r` (in steps, above 0) and `v_threshold` are numbers, or tensors that broadcast against one
-    step.
+    Args:
+        tau_r: The time constant of the reset, in steps. Like `v_threshold`, it is a number, or a
+            tensor that broadcasts against one time step.
+        v_threshold: The neuron fires above this.
+        reset_size: What each spike adds to `r`.
+        detach_reset: As in `LIF`.
+        surrogate: As in `LIF`.
+        learn_tau: Whether `tau_r` is a parameter.
+        batch_first: As in `LIF`.
+        backend: As in `LIF`.
+
+    Shapes:
+        Currents `[T, ...]` in, and spikes of the same shape and dtype out.
+
+    Example:
+        >>> spiking.Soma()(torch.randn(100, 4, 8)).shape
+        torch.Size([100, 4, 8])
     """
 
     states: Any = property(lambda self: {"r": 0.0})  # As IIRSynapse's.

@@ -12,10 +12,22 @@ from spiking.surrogate import Surrogate
 
 
 class Resonator(WithConstants):
-    """A second-order band-pass filter, with a gain of 1 at `frequency`: `scipy.signal.iirpeak`.
+    """A second-order band-pass filter with a gain of 1 at its peak, as `scipy.signal.iirpeak`.
 
-    `bandwidth` lies between the two points of half power. Both are in the unit of `sfreq`, and so
-    by default in cycles a step.
+    Args:
+        frequency: That of its peak. It stays below `sfreq / 2`.
+        bandwidth: The distance between the two points of half power.
+        sfreq: The steps in one unit of time. By default, frequencies are in cycles a step.
+        learnable: `True` learns `frequency` and `bandwidth`. Or give their names.
+        batch_first: As in `LIF`.
+        backend: As in `LIF`.
+
+    Shapes:
+        `[T, ...]` in, and the same shape and dtype out.
+
+    Example:
+        >>> spiking.Resonator(10.0, 2.0, sfreq=128)(torch.randn(100, 4, 8)).shape
+        torch.Size([100, 4, 8])
     """
 
     states = {"inner": 0.0, "outer": 0.0}
@@ -48,7 +60,9 @@ class Resonator(WithConstants):
 
 
 class ResonateAndFire(WithConstants):
-    """Izhikevich, "Resonate-and-fire neurons", with the divergence bound, refractory threshold and
+    """Neurons that oscillate, and fire most for input at their own frequency.
+
+    Izhikevich, "Resonate-and-fire neurons", with the divergence bound, refractory threshold and
     smooth reset of Higuchi et al., "Balanced Resonate-and-Fire Neurons". With z = u + iv:
 
         b = (sqrt(1 - (dt omega)^2) - 1) / dt - damping - q
@@ -56,7 +70,25 @@ class ResonateAndFire(WithConstants):
         spike = u >= v_threshold + q
         q = gamma q + spike
 
-    `omega` is in radians for each unit of time, and a step lasts `dt`.
+    It keeps the papers' units, so it needs input of about 10 to fire.
+
+    Args:
+        omega: The frequency, in radians for each unit of time. It stays below `1 / dt`.
+        damping: How fast an oscillation dies away.
+        v_threshold: As in `LIF`.
+        gamma: The decay of the threshold's rise, in each step.
+        dt: The time that one step lasts.
+        surrogate: As in `LIF`.
+        learnable: `True` learns the constants that come before `v_threshold`. Or give their names.
+        batch_first: As in `LIF`.
+        backend: As in `LIF`.
+
+    Shapes:
+        Currents `[T, ...]` in, and spikes of the same shape and dtype out.
+
+    Example:
+        >>> spiking.ResonateAndFire()(torch.randn(100, 4, 8)).shape
+        torch.Size([100, 4, 8])
     """
 
     states = {"u": 0.0, "v": 0.0, "q": 0.0}

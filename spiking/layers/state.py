@@ -119,6 +119,19 @@ def stateful(model: nn.Module) -> Iterator[CarriedState]:
     """Inside the block, each layer of `model` goes on from where its last call ended.
 
     The state is gone after the block. A nested block continues the outer one.
+
+    Args:
+        model: Any module that has our layers in it.
+
+    Yields:
+        An object whose `detach()` keeps the state but cuts its gradient, for truncated
+        backpropagation through time.
+
+    Example:
+        >>> neurons = spiking.IF()
+        >>> with spiking.stateful(neurons):
+        ...     [neurons(torch.tensor([0.5])).item() for _ in range(4)]
+        [0.0, 1.0, 0.0, 1.0]
     """
     layers = [module for module in model.modules() if isinstance(module, StatefulLayer)]
     started = [layer for layer in layers if layer._memory is None]

@@ -7,7 +7,15 @@ from spiking.layers.state import StatefulLayer
 
 
 class TimeDistributed(nn.Sequential):
-    """Ordinary layers over `[T, B, ...]` or `[B, T, ...]`, with all time steps as one batch."""
+    """Ordinary layers over `[T, B, ...]` or `[B, T, ...]`, with all time steps as one batch.
+
+    Args:
+        *args: The layers, as for `nn.Sequential`. Batch norm among them sees all steps at once.
+
+    Example:
+        >>> spiking.TimeDistributed(torch.nn.Conv1d(2, 8, 3))(torch.randn(15, 4, 2, 9)).shape
+        torch.Size([15, 4, 8, 7])
+    """
 
     def forward(self, x: Tensor) -> Tensor:
         for layer in self.modules():
@@ -25,6 +33,15 @@ class ConvBlock(nn.Module):
     """A 2-D convolution and its neurons, with the channels last: `[T, B, rows, columns, C]`.
 
     That is the layout of the kernels and of `NormalisedLIF`. Time and batch may change places.
+
+    Args:
+        conv: A layer such as `SpikeConv2d`.
+        neuron: A layer such as `LIF` or `NormalisedLIF`.
+
+    Example:
+        >>> block = spiking.ConvBlock(spiking.SpikeConv2d(2, 8, 3), spiking.LIF())
+        >>> block(torch.randn(15, 4, 9, 9, 2)).shape
+        torch.Size([15, 4, 7, 7, 8])
     """
 
     def __init__(self, conv: nn.Module, neuron: nn.Module) -> None:

@@ -24,20 +24,54 @@ _SATURATED = 0.75  # Of the most spikes that the refractory time allows.
 
 @dataclass(frozen=True)
 class Activity:
-    """What a `Reservoir` returns."""
+    """What a `Reservoir` returns.
 
-    counts: Tensor  # [batch, neurons]
-    first_steps: Tensor  # [batch, neurons], or -1 for no spike.
-    raster: Tensor | None  # [steps, batch, neurons], if it was asked for.
+    Attributes:
+        counts: Each neuron's number of spikes, `[B, neurons]`.
+        first_steps: The step of its first spike, or -1 without any.
+        raster: All spikes, `[T, B, neurons]`, if they were asked for.
+
+    Example:
+        >>> cube = spiking.Reservoir(torch.rand(3, 3), 4)
+        >>> spikes = (torch.rand(50, 2, 3) < 0.3).float()
+        >>> cube(spikes, raster=True).raster.shape
+        torch.Size([50, 2, 64])
+    """
+
+    counts: Tensor
+    first_steps: Tensor
+    raster: Tensor | None
 
 
 class Reservoir(Resizable):
-    """Takes spikes, `[T, B, inputs]`. Calling it runs the frozen cube, and `learn` applies STDP.
+    """NeuCube's reservoir: randomly wired spiking neurons in space, which learn by STDP.
 
-    `neurons` is a cube's side, three sides, or `[N, 3]` points. `inputs` is `[inputs, 3]`, from 0
-    to 1 across them, as `spiking.datasets.electrode_positions` gives; each takes the nearest free
-    neuron, which then fires where its input is above 0. `radius` is in units of the usual distance
-    between neighbours. The wiring is drawn from torch's generator.
+    Calling it runs the frozen cube, and `learn` changes its weights. The wiring is drawn from
+    torch's generator.
+
+    Args:
+        inputs: `[inputs, 3]` positions, from 0 to 1 across the neurons, as
+            `spiking.datasets.electrode_positions` gives. Each takes the nearest free neuron, which
+            then fires where its input is above 0.
+        neurons: A cube's side, three sides, or `[N, 3]` points.
+        radius: Neurons within this distance are linked. Its unit is the usual distance between
+            neighbours.
+        inhibitory: The share of links that are negative.
+        long_distance: The share of neurons that also send a far link.
+        v_threshold: The voltage at which a neuron fires.
+        leak: What the voltage loses in each step.
+        refractory: The steps for which a neuron is deaf after a spike.
+        stdp_rate: The learning rate of `learn`.
+        backend: `"auto"`, `"cpu"`, `"cupy"` or `"reference"`.
+
+    Shapes:
+        Spikes `[T, B, inputs]` in, and an `Activity` out.
+
+    Example:
+        >>> cube = spiking.Reservoir(torch.rand(3, 3), 4)
+        >>> spikes = (torch.rand(50, 2, 3) < 0.3).float()
+        >>> cube.learn(spikes).counts.shape
+        torch.Size([2, 64])
     """
 
     points: Tensor

@@ -128,6 +128,7 @@ def test_compiled_networks(here_and_there, name, request):
     request.addfinalizer(lambda: torch.set_default_dtype(torch.float32))
     torch.set_default_dtype(torch.float64)
     model, inputs = programs.make(name, steps=6, batch=3)
+    inputs = [each.double() if each.is_floating_point() else each for each in inputs]
     fast = spiking.compile(model, strict=True)
     for _ in range(5):
         both_passes(fast, *inputs)

@@ -74,7 +74,15 @@ def save_results(folder: Path, results: Results) -> None:
 
 
 def load_results(run: str | PathLike[str]) -> Results:
-    """The content of `results.json`, given that file or its folder."""
+    """A run's `results.json`, as a dictionary.
+
+    Args:
+        run: A run's folder, or its `results.json`.
+
+    Example:
+        >>> len(spiking.experiments.load_results("run")["folds"])
+        4
+    """
     path = Path(run) / RESULTS if Path(run).is_dir() else Path(run)
     if not path.exists() and (Path(run) / PROGRESS).is_dir():
         raise FileNotFoundError(f"The run in {run} is incomplete: repeat its command to go on.")

@@ -70,9 +70,17 @@ def read(path: Path) -> tuple[Header, dict[str, torch.Tensor]]:
 def load_model(
     path: str | PathLike[str], *, backend: str = "auto", model: str | None = None
 ) -> TrainedModel:
-    """Opens a fold's weights, or `model.safetensors`, on the CPU.
+    """Opens a fold's weights, or `model.safetensors`, on the CPU. It runs no code that they name.
 
-    It runs no code that the file names. For a network of your own, `model` is its FILE.py:NAME.
+    Args:
+        path: A `.safetensors` file of a run.
+        backend: Which kernels its spiking layers run on.
+        model: For a network of your own, its `FILE.py:NAME`.
+
+    Example:
+        >>> model = spiking.experiments.load_model("run/weights/fold-01.safetensors")
+        >>> model.train_subjects
+        ['02', '03', '04']
     """
     path = Path(path)
     backends.check_name(backend)

@@ -30,7 +30,20 @@ Recordings = Iterable[Trial | str | PathLike[str]] | str | PathLike[str]
 
 @dataclass(frozen=True, repr=False, eq=False)
 class TrainedModel:
-    """What `load_model` returns."""
+    """A trained network with all that it needs to label recordings. `load_model` returns it.
+
+    Attributes:
+        name: The model's, as for `--model`.
+        network: The torch module.
+        classes: The labels that it knows.
+        train_subjects: The people whom it was trained on.
+
+    Example:
+        >>> model = spiking.experiments.load_model("run/weights/fold-01.safetensors")
+        >>> rows = model.predict("manifest.csv")
+        >>> set(rows.prediction) <= set(model.classes)
+        True
+    """
 
     name: str
     network: nn.Module

@@ -59,7 +59,7 @@ def from_nir(graph: Any, *, dt: float = 1e-4, backend: str = "auto") -> nn.Modul
     if not isinstance(graph, nir.NIRGraph):
         raise TypeError(f"graph must be a nir.NIRGraph or its file; got {type(graph).__name__}")
     nodes, edges = _flattened(graph)
-    layers, keys = {}, dict[str, str]()
+    layers, keys = dict[str, Any](), dict[str, str]()
     for name, node in nodes.items():
         keys[name] = name.replace(".", "_") or "_"
         while [*keys.values()].count(keys[name]) > 1 or any(

@@ -74,7 +74,7 @@ def _start(layer: Any, shape: Shape) -> Any:
     """The membrane's first value, if it has one. NIR's other states start at 0."""
     rest = layer.states if layer._habits is None else layer._habits.rest
     membrane, *others = [each(value, shape) for value in rest.values()] or [None]
-    if any(other.any() for other in others):  # type: ignore[union-attr]
+    if any(other.any() for other in others):
         raise ValueError("starts with a current, which NIR cannot say")
     return membrane
 

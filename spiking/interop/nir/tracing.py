@@ -156,7 +156,7 @@ class Tracer(TorchDispatchMode):
         raise _NotInNirError("across time steps or samples")
 
     def _for_each_value(self, constant: Any, y: Tensor, signal: Signal) -> Tensor:
-        rows = (torch.zeros_like(y) + constant).reshape(self._rows(signal), -1)
+        rows: Tensor = (torch.zeros_like(y) + constant).reshape(self._rows(signal), -1)
         if not (rows == rows[0]).all():
             raise _NotInNirError("with numbers that differ between time steps or samples")
         return rows[0]

@@ -73,7 +73,7 @@ def _prepared(model: nn.Module) -> nn.Module:
         if isinstance(each, Layer | SpikeLinear | SpikeConv2d):
             each.backend = "reference"
         if isinstance(each, Cycle):
-            each.forward = each.layer_by_layer  # type: ignore[method-assign]
+            each.forward = each.layer_by_layer  # type: ignore[method-assign, assignment]
         if getattr(each, "_habits", None):
             each._habits.reset(each)  # type: ignore[union-attr,operator]
     return twin

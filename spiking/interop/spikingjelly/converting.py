@@ -43,7 +43,9 @@ def from_spikingjelly(model: nn.Module, *, backend: str = "auto") -> nn.Module:
     check_closures(model)
     holder = nn.ModuleDict({"model": copied(model)})
     modules = list(holder.named_modules(remove_duplicate=False))
-    uses, left, made = Counter(module for _, module in modules), {}, {}
+    uses = Counter(module for _, module in modules)
+    left: dict[tuple[str, nn.Module], str] = {}
+    made: dict[nn.Module, nn.Module] = {}
     for path, module in modules:
         if not _is_neuron(module) or any(path.startswith(f"{outer}.") for outer, _ in left):
             continue

@@ -95,7 +95,7 @@ class Habits:
 
     def single_step_forward(self, layer: Any, x: Tensor) -> Tensor:
         before, spikes = self.settings["v_seq"], self._steps(layer, x[None], False)[0]
-        trace = self.settings["v_seq"]
+        trace: Any = self.settings["v_seq"]
         if self.old:
             self.settings["v_seq"] = before
         elif self.settings["store_v_seq"] and before is not None and before.shape[1:] == x.shape:
@@ -119,7 +119,8 @@ class Habits:
             self.rest[name] if isinstance(value, Tensor) and value.shape != shape else value
             for name, value in values.items()
         ]
-        spikes, state, traces = layer._advance_from(x, state, (0,) * self.settings["store_v_seq"])
+        traced = (0,) if self.settings["store_v_seq"] else ()
+        spikes, state, traces = layer._advance_from(x, state, traced)
         if memory is not None:
             memory.state = state
         # In torch 2.7, is_exporting() is also true under torch.compile.

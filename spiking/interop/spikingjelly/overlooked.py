@@ -34,4 +34,5 @@ def _named_modules(layer: nn.Module, original: type, *given: Any, **named: Any) 
                 f" spiking.record. {USE_COMPILE}",
                 stacklevel=2,
             )
-    return type(layer).named_modules(layer, *given, **named)
+    modules: Iterator[Any] = type(layer).named_modules(layer, *given, **named)
+    return modules
