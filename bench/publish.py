@@ -4,6 +4,7 @@ import argparse
 import json
 import platform
 import re
+import statistics
 from pathlib import Path
 
 import matplotlib
@@ -21,8 +22,9 @@ FIGURES = {
 _MARKED = re.compile(
     r"(<!-- (full|brief|fastest|table) ([\w -]*?) -->\n).*?(<!-- end -->)", re.DOTALL
 )
+_USUAL = re.compile(r"(?<=Unless a table names its own machine, it was made with ).*(?=\.\n)")
 # These tables are not timed on the usual two threads.
-_THREADS = dict.fromkeys(("programs", "first-results", "jax"), "1 thread on ")
+_THREADS = dict.fromkeys(("programs", "first-results", "jax", "no-compiler"), "1 thread on ")
 _THREADS |= dict.fromkeys(("zoo", "delays"), "")
 _LAYOUTS = {"full": tables.in_full, "brief": tables.in_brief, "fastest": tables.against_the_fastest}
 
@@ -47,20 +49,57 @@ def publish(run, page):
             table = tables.markdown(run["figures"][mark[3]])
         else:
             table = _LAYOUTS[mark[2]]([race for name in names for race in sections[name]])
-        threads = _THREADS.get(mark[3], r"\g<0>")
-        machine = re.sub(r"^\d+ threads on ", threads, run["machine"])
-        return f"{mark[1]}\n{table}\n\n{machine}.\n\n{mark[4]}"
+        return f"{mark[1]}\n{table}\n\n{machine_of(run, mark[3])}.\n\n{mark[4]}"
 
-    page.write_text(_MARKED.sub(fill, text), encoding="utf-8")
+    if usual := _USUAL.search(text):
+        text = re.sub(r"(?<=\|\n\n)(?=<!-- end -->)", lambda _: f"{usual[0]}.\n\n", text)
+    page.write_text(with_one_caption(_MARKED.sub(fill, text)), encoding="utf-8")
     for name, columns in FIGURES.items():
         if f"(figures/{name}.svg)" not in text or not set(columns) <= set(sections):
             continue
-        (page.parent / "figures").mkdir(exist_ok=True)
-        # Text stays text, and equal results give equal files.
-        with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": name}):
-            figure = plot({label: sections[section] for section, label in columns.items()})
-            figure.supxlabel(run["machine"], fontsize="x-small")
-            figure.savefig(page.parent / "figures" / f"{name}.svg", metadata={"Date": None})
+        figure = plot({label: sections[section] for section, label in columns.items()})
+        save(figure, run["machine"], page.parent / "figures" / f"{name}.svg")
+    if "(figures/networks.svg)" in text and "programs" in run["figures"]:
+        figure = plot_networks(run["figures"]["programs"])
+        save(figure, machine_of(run, "programs"), page.parent / "figures" / "networks.svg")
+
+
+def with_one_caption(text):
+    """On a page that has a sentence for it, the commonest machine stands there alone."""
+    if not _USUAL.search(text):
+        return text
+    usual = statistics.mode(re.findall(r"\|\n\n(.*)\.\n\n<!-- end -->", text))
+    return _USUAL.sub(lambda _: usual, text.replace(f"|\n\n{usual}.\n\n", "|\n\n"))
+
+
+def machine_of(run, table):
+    return re.sub(r"^\d+ threads on ", _THREADS.get(table, r"\g<0>"), run["machine"])
+
+
+def save(figure, machine, path):
+    path.parent.mkdir(exist_ok=True)
+    figure.supxlabel(machine, fontsize="x-small")
+    # Text stays text, and equal results give equal files.
+    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": path.stem}):
+        figure.savefig(path, metadata={"Date": None})
+
+
+def plot_networks(table):
+    """Bars for the table of compiled networks, without its heading and its mean."""
+    rows = sorted(table[1:-1], key=lambda row: float(row[3].removesuffix("x")))
+    figure = Figure((7.5, 1.3 + 0.25 * len(rows)), layout="constrained")
+    axes, names = figure.subplots(), [row[0].strip("`") for row in rows]
+    gains = [float(row[3].removesuffix("x")) for row in rows]
+    ours = axes.barh(names, gains, color="C3", label="spiking.compile")
+    axes.bar_label(ours, [row[3] for row in rows], padding=3)
+    ready = {n: float(row[5].split("x")[0]) for n, row in enumerate(rows) if row[5][0].isdigit()}
+    label = "torch.compile, where it started in time"
+    (theirs,) = axes.plot([*ready.values()], [*ready], "kD", markersize=4, label=label)
+    axes.axvline(1, color="gray", linewidth=0.8)
+    axes.set(xlabel="Speed-up over the unmodified network, forward plus backward", xmargin=0.08)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(handles=[ours, theirs], loc="lower right", frameon=False)
+    return figure
 
 
 def plot(sweeps):

@@ -58,6 +58,32 @@ def test_publishing_rewrites_the_marked_parts_of_the_page_alone(tmp_path):
     assert [page.read_text().count(name) for name in ("Slide rule", "Abacus")] == [2, 1]
 
 
+def test_the_usual_machine_is_named_once_and_older_tables_keep_theirs(tmp_path):
+    page, names = tmp_path / "page.md", ["length", "width", "rate"]
+    marked = "".join(f"<!-- brief {name} -->\n<!-- end -->\n" for name in names)
+    page.write_text(f"Unless a table names its own machine, it was made with none.\n{marked}")
+
+    def machines(ran, machine):
+        publish.publish(results(ran) | {"machine": machine}, page)
+        parts = page.read_text().split("<!-- brief")
+        return [[name for name in ("Abacus", "Slide rule") if name in part] for part in parts]
+
+    assert machines(names, "Abacus") == [["Abacus"], [], [], []]
+    assert machines(["width"], "Slide rule") == [["Abacus"], [], ["Slide rule"], []]
+    assert machines(["rate"], "Slide rule") == [["Slide rule"], ["Abacus"], [], []]
+
+
+def test_the_chart_of_networks_shows_the_table():
+    rows = [
+        ["`a`", "9", "1", "9.0x", "0.5", "not ready"],
+        ["`b`", "6", "3", "2.0x", "1", "1.5x (…)"],
+    ]
+    (axes,) = publish.plot_networks([["heading"], *rows, ["mean"]]).axes
+    assert [label.get_text() for label in axes.get_yticklabels()] == ["b", "a"]
+    assert [bar.get_width() for bar in axes.patches] == [2, 9]
+    assert axes.lines[0].get_xydata().tolist() == [[1.5, 0]]
+
+
 def test_the_headline_quotes_the_fastest_rival():
     times = {contest.OURS: 2, "slow": 50, "quick": 6, "naive loop": 30, contest.LIMIT: 1}
     found = {name: {"ms": ms, "peak": 10 + ms} for name, ms in times.items()}
