@@ -116,8 +116,8 @@ class ConvertedNetwork(nn.Module):
             counts: _Counts = {}
             length = max(1, images // max(1, len(part)))
             currents.append(self._run(part, length, counts if counting else None))
-            none = part.new_zeros(len(part), dtype=torch.int64)
-            additions.append(sum((crossings(*each) for each in counts.items()), none))
+            none = torch.zeros(len(part), dtype=torch.int64, device="cpu")
+            additions.append(sum((crossings(*each) for each in counts.items()), none).to(x.device))
         precision = torch.promote_types(x.dtype, torch.float32)
         return torch.cat(currents, 1).cumsum(0, dtype=precision), torch.cat(additions)
 
@@ -136,10 +136,8 @@ class ConvertedNetwork(nn.Module):
                         y, spiking = layer(y), True
                         continue
                     if counts is not None and spiking and not isinstance(layer, nn.Flatten):
-                        counts[layer], spiking = (
-                            y.sum(0).cpu().double() + counts.get(layer, 0),
-                            False,
-                        )
+                        total = y.sum(0).cpu().double()  # Apple's GPUs have no float64.
+                        counts[layer], spiking = total + counts.get(layer, 0), False
                     y = layer(y.flatten(0, 1)).unflatten(0, (steps, len(x)))
                 chunks.append(y)
         return torch.cat(chunks)

@@ -54,7 +54,12 @@ def test_one_launch_per_pass_and_each_passes_opcheck(layout, network):
 @pytest.mark.parametrize("rate", [0.1, 0.9])
 @pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last], ids=str)
 def test_the_ops_of_whole_networks_pass_opcheck(layout, rate):
-    layers = spiking.SpikeConv2d(8, 4, 3), NormalisedLIF(5, 0.25), spiking.SpikeLinear(5, 3)
+    # Under "auto", layers this small take torch's dense products.
+    conv, linear = (
+        spiking.SpikeConv2d(8, 4, 3, backend="cpu"),
+        spiking.SpikeLinear(5, 3, backend="cpu"),
+    )
+    layers = conv, NormalisedLIF(5, 0.25), linear
     x = (torch.rand(3, 8, 6, 7) < rate).float().contiguous(memory_format=layout)
     with RecordedCalls() as recorded:
         outputs_and_gradients(torch.nn.Sequential(*layers), [x])
