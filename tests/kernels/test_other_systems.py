@@ -9,6 +9,7 @@ import programs
 import pytest
 import torch
 from comparing import assert_equal, assert_near
+from compiling import in_float64
 from neurons import Adaptive
 from other_systems import SYSTEMS, OtherSystem
 from torch import nn
@@ -124,9 +125,8 @@ def test_the_reservoir_the_encoders_and_attention(here_and_there):
 @pytest.mark.parametrize(
     "name", ["snntorch_sequential", "sew_block", "winner_take_all", "conductance_noise"]
 )
-def test_compiled_networks(here_and_there, name, request):
-    request.addfinalizer(lambda: torch.set_default_dtype(torch.float32))
-    torch.set_default_dtype(torch.float64)
+@in_float64()
+def test_compiled_networks(here_and_there, name):
     model, inputs = programs.make(name, steps=6, batch=3)
     inputs = [each.double() if each.is_floating_point() else each for each in inputs]
     fast = spiking.compile(model, strict=True)
