@@ -132,13 +132,14 @@ class ScatterWeightGradient(NamedTuple):
 
 
 class WholeDelays(NamedTuple):
-    """A linear layer whose weights each have a whole delay."""
+    """A linear layer whose weights each have a whole delay. `y` gets its first `rows` steps."""
 
     samples: int
     steps: int
     inputs: int
     outputs: int
     longest: int
+    rows: int
     x: Tensor
     weights: Tensor
     delays: Tensor

@@ -19,8 +19,8 @@ _LEAST_SHARE = 1e-20  # Further out lie denormal numbers, which would slow every
 _DENSEST = 0.4  # With more of its input not zero, a dense convolution is faster.
 
 
-def rounded(delays: Tensor, longest: int) -> Tensor:
-    return delays.detach().nan_to_num().round().clamp(0, longest).long()
+def rounded(delays: Tensor, longest: int, dtype: torch.dtype = torch.long) -> Tensor:
+    return delays.detach().nan_to_num().round().clamp(0, longest).to(dtype)
 
 
 def shares(delays: Tensor, longest: int, width: float) -> Tensor:
@@ -38,13 +38,16 @@ def shares(delays: Tensor, longest: int, width: float) -> Tensor:
 
 
 def linear(
-    x: Tensor, weight: Tensor, delays: Tensor, longest: int, width: float, backend: str
+    x: Tensor, weight: Tensor, delays: Tensor, longest: int, width: float, backend: str, tail: bool
 ) -> Tensor:
-    """`[T + longest, samples, outputs]`: the last rows have what arrives after the last step."""
+    """`[T + longest, samples, outputs]`: the last rows have what arrives after the last step.
+
+    They may be left out unless the `tail` is wanted.
+    """
     learns = torch.is_grad_enabled() and (x.requires_grad or weight.requires_grad)
     if _has_kernels(x, weight, delays, backend):
         if not width and not learns:
-            return _whole(x, weight, delays, longest)
+            return _whole(x, weight, delays, longest, len(x) + longest * tail)
         if width and (nonzeros := int(x.count_nonzero())) <= _DENSEST * x.numel():
             return _Spread.apply(x, weight, delays, longest, nonzeros, width)  # type: ignore[no-any-return,no-untyped-call]
     return _convolved(x, weight, delays, longest, width, backend)
@@ -73,16 +76,12 @@ def _convolved(
     return y.permute(0, 2, 3, 1)[0]
 
 
-def _whole(x: Tensor, weight: Tensor, delays: Tensor, longest: int) -> Tensor:
+def _whole(x: Tensor, weight: Tensor, delays: Tensor, longest: int, rows: int) -> Tensor:
     (steps, samples, inputs), outputs = x.shape, len(weight)
-    y = cpu.new_output(x, steps + longest, samples, outputs)
-    tensors = (
-        x.contiguous(),
-        weight.T.contiguous(),
-        rounded(delays, longest).int().T.contiguous(),
-        y,
-    )
-    cpu.launch(WholeDelays(samples, steps, inputs, outputs, longest, *tensors), x)
+    y = cpu.new_output(x, rows, samples, outputs)
+    lags = rounded(delays, longest, torch.int32).T.contiguous()
+    tensors = x.contiguous(), weight.T.contiguous(), lags, y
+    cpu.launch(WholeDelays(samples, steps, inputs, outputs, longest, rows, *tensors), x)
     return y
 
 

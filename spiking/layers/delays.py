@@ -12,6 +12,7 @@ from spiking.kernels import backends
 from spiking.kernels.connections import delays
 from spiking.kernels.runtime import run
 from spiking.kernels.runtime.reference import Outcome
+from spiking.kernels.tensors.plain import is_watched
 from spiking.layers.neuron import Neuron
 from spiking.layers.state import Inputs, StatefulLayer
 
@@ -181,13 +182,16 @@ class DelayedLinear(StatefulLayer):
         if not x.numel():
             return nn.functional.linear(x, self.weight, self.bias), state
         flat = steps.reshape(len(steps), -1, self.in_features)
-        y = delays.linear(
-            flat, self.weight, self.delay, self.longest, _checked_width(self), backend
-        )
+        width, tail = _checked_width(self), carries or bool(state)
+        y = delays.linear(flat, self.weight, self.delay, self.longest, width, backend, tail)
         for arriving in state:
             y = torch.cat([y[: self.longest] + arriving, y[self.longest :]])
         y, later = y[: len(steps)], y[len(steps) :]
-        y = y.contiguous() if self.bias is None else y + self.bias.to(y.dtype)
+        y = y.contiguous()
+        if self.bias is not None:
+            # Faulting in a second output's pages would add a sixth to inference.
+            in_place = not (torch.is_grad_enabled() or is_watched())
+            y = (y.add_ if in_place else y.add)(self.bias.to(y.dtype))
         return y.reshape(*steps.shape[:-1], -1).movedim(0, time), (later,) if carries else ()
 
     def extra_repr(self) -> str:

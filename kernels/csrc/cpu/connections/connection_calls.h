@@ -114,11 +114,11 @@ struct MaxPool {
 };
 
 struct WholeDelays {
-  Index samples, steps, inputs, outputs, longest;
+  Index samples, steps, inputs, outputs, longest, rows;
   const void* x;               // [steps, samples, inputs]
   const void* weights;         // [inputs, outputs]
   const std::int32_t* delays;  // Likewise.
-  void* y;                     // [steps + longest, samples, outputs]
+  void* y;                     // [rows, samples, outputs]
 };
 
 // The shapes are those above. The backward pass reads the gradient of y in its place.

@@ -3,6 +3,7 @@
 
 #include "../base/maths.h"
 #include "../base/multiply_add.h"
+#include "../base/panels.h"
 #include "../base/work.h"
 #include "connection_calls.h"
 
@@ -29,7 +30,7 @@ struct WholeDelayer {
   // Adding one number to a place of its own takes as long as four operations on whole vectors.
   static void run(const WholeDelays& call, int threads) {
     const Index size = call.samples * call.steps * call.inputs;
-    const Index rows = divide_up(call.steps + call.longest, kRows) * kRows;
+    const Index rows = divide_up(call.rows, kRows) * kRows;
     const Index groups = divide_up(call.samples, kLanes);
     Index nonzeros = 0;
     for (Index n = 0; n < size; ++n) nonzeros += static_cast<const Real*>(call.x)[n] != 0;
@@ -37,11 +38,10 @@ struct WholeDelayer {
     if (4 * nonzeros > groups * rows * call.inputs) {
       const Scratch<V> lines(call.inputs * (rows + call.longest), threads);
       const Scratch<V> sums(call.outputs * kRows, threads);
-      const Scratch<std::int32_t> lists(call.inputs, threads);
       const Index parts = smaller(divide_up(threads, groups), rows / kRows);
       all_tasks(groups * parts, threads, [&](Index task, int thread) {
         const Index first = task / parts * kLanes, pitch = rows + call.longest;
-        lay_out(call, first, pitch, lines.of(thread), lists.of(thread));
+        lay_out(call, first, pitch, lines.of(thread));
         for (Index row = task % parts * kRows; row < rows; row += parts * kRows)
           add_shifted(call, first, row, pitch, lines.of(thread), sums.of(thread));
         return true;
@@ -57,16 +57,29 @@ struct WholeDelayer {
   }
 
   // Each input's course in time, after room for the longest delay, with a sample in each lane.
-  static void lay_out(const WholeDelays& call, Index first, Index pitch, V* lines,
-                      std::int32_t* list) {
-    std::memset(lines, 0, call.inputs * pitch * sizeof(V));
-    for (Index step = 0; step < call.steps; ++step)
-      for (Index lane = 0; lane < smaller(kLanes, call.samples - first); ++lane) {
-        const Real* x =
-            static_cast<const Real*>(call.x) + (step * call.samples + first + lane) * call.inputs;
-        for (Index n = 0, count = list_nonzeros(x, call.inputs, list); n < count; ++n)
-          lines[list[n] * pitch + call.longest + step][lane] = x[list[n]];
+  static void lay_out(const WholeDelays& call, Index first, Index pitch, V* lines) {
+    for (Index start = 0; start < call.inputs; start += kLanes) {
+      const Index inputs = smaller(kLanes, call.inputs - start);
+      V* own = lines + start * pitch;
+      for (Index input = 0; input < inputs; ++input) {
+        std::memset(own + input * pitch, 0, call.longest * sizeof(V));
+        const Index end = call.longest + call.steps;
+        std::memset(own + input * pitch + end, 0, (pitch - end) * sizeof(V));
       }
+      for (Index step = 0; step < call.steps; ++step) {
+        const Real* x =
+            static_cast<const Real*>(call.x) + step * call.samples * call.inputs + start;
+        V square[kLanes];
+        SPIKING_UNROLL for (Index lane = 0; lane < kLanes; ++lane) {
+          const bool there = first + lane < call.samples;
+          square[lane] = there ? load_up_to(x + (first + lane) * call.inputs, inputs) : V{};
+        }
+        transpose(square);
+        SPIKING_UNROLL for (Index input = 0; input < kLanes; ++input) {
+          if (input < inputs) own[input * pitch + call.longest + step] = square[input];
+        }
+      }
+    }
   }
 
   static void add_shifted(const WholeDelays& call, Index first, Index row, Index pitch,
@@ -87,19 +100,25 @@ struct WholeDelayer {
         }
         SPIKING_UNROLL for (Index n = 0; n < kRows; ++n) sums[output * kRows + n] = own[n];
       }
-    for (Index n = 0; n < smaller(kRows, call.steps + call.longest - row); ++n)
-      for (Index lane = 0; lane < smaller(kLanes, call.samples - first); ++lane) {
-        Real* y = static_cast<Real*>(call.y) + ((row + n) * call.samples + first + lane) * outputs;
-        const Real* from = reinterpret_cast<const Real*>(sums + n) + lane;
-        for (Index output = 0; output < outputs; ++output)
-          y[output] = from[output * kRows * kLanes];
+    for (Index n = 0; n < smaller(kRows, call.rows - row); ++n)
+      for (Index start = 0; start < outputs; start += kLanes) {
+        Real* y = static_cast<Real*>(call.y) + (row + n) * call.samples * outputs + start;
+        V square[kLanes];
+        SPIKING_UNROLL for (Index output = 0; output < kLanes; ++output) {
+          square[output] = start + output < outputs ? sums[(start + output) * kRows + n] : V{};
+        }
+        transpose(square);
+        SPIKING_UNROLL for (Index lane = 0; lane < kLanes; ++lane) {
+          if (first + lane < call.samples)
+            store_up_to(y + (first + lane) * outputs, square[lane], outputs - start);
+        }
       }
   }
 
   static void add_sample(const WholeDelays& call, Index sample, Real* sums, std::int32_t* list) {
-    const Index inputs = call.inputs, outputs = call.outputs, rows = call.steps + call.longest;
-    std::memset(sums, 0, rows * outputs * sizeof(Real));
-    for (Index step = 0; step < rows; ++step) {
+    const Index inputs = call.inputs, outputs = call.outputs;
+    std::memset(sums, 0, (call.steps + call.longest) * outputs * sizeof(Real));
+    for (Index step = 0; step < call.rows; ++step) {
       const Index row = step * call.samples + sample;
       Real* __restrict now = sums + step * outputs;
       if (step < call.steps) {
