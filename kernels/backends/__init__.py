@@ -6,7 +6,11 @@ import warnings
 import torch
 
 from spiking.kernels.backends import cpu, selfcheck
+from spiking.kernels.backends.cupy import cupy_launcher
+from spiking.kernels.backends.gpu.tuning import is_capturing as is_capturing
+from spiking.kernels.backends.gpu.variants import Variant
 from spiking.kernels.backends.launchers import LAUNCHERS
+from spiking.kernels.backends.triton import triton_launcher
 from spiking.kernels.codegen import programs
 from spiking.kernels.tensors.plain import this_thread
 
@@ -20,12 +24,14 @@ _NEEDING_A_KERNEL = ("reservoir",)
 # `compile` records these as one operator each. It sees through all others, and fuses them afresh.
 _OPAQUE = ("reservoir", "encoding")
 
-_Use = tuple[
-    str, torch.device, torch.dtype
-]  # The operation or step, and its input's device and dtype.
+# The operation or step, its input's device and dtype, and any variant that alone is to run.
+_Use = tuple[str, torch.device, torch.dtype, Variant | None]
 _resolved: dict[tuple[str, _Use], str] = {}
 _faults: dict[tuple[str, _Use], str | None] = {}
 _warned: set[str] = set()
+selfcheck.COMPILERS.update(
+    triton=triton_launcher.compiler_version, cupy=cupy_launcher.compiler_version
+)
 
 
 def check_name(backend: str) -> str:
@@ -35,9 +41,18 @@ def check_name(backend: str) -> str:
     return backend
 
 
-def resolve(backend: str, operation: str, device: torch.device, dtype: torch.dtype) -> str:
-    """The back end that runs when `backend` is asked for."""
-    use = operation, device, dtype
+def resolve(
+    backend: str,
+    operation: str,
+    device: torch.device,
+    dtype: torch.dtype,
+    variant: Variant | None = None,
+) -> str:
+    """The back end that runs when `backend` is asked for.
+
+    On a GPU it is checked first: in the given variant of its kernel, or else in every kind.
+    """
+    use = operation, device, dtype, variant
     if backend == "auto" and _exporting_to_onnx():
         return "reference"
     if this_thread.recording and operation not in _OPAQUE:
@@ -61,9 +76,10 @@ def _exporting_to_onnx() -> bool:
     return onnx is not None and bool(onnx.is_in_onnx_export())
 
 
-def is_capturing(device: torch.device) -> bool:
-    """A check has to wait for its result, which a stream that is being captured cannot do."""
-    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+def may_be_checked(backend: str, device: torch.device) -> bool:
+    """Whether `resolve` has any use for a variant."""
+    tried = TRIED_BY_AUTO.get(device.type, ()) if backend == "auto" else [backend]
+    return any(each in _CHECKED_ON_FIRST_USE for each in tried)
 
 
 def refuse(backend: str, cause: str) -> None:
@@ -112,7 +128,7 @@ def _fastest(use: _Use, capturing: bool) -> str:
 def _fault(backend: str, use: _Use, capturing: bool) -> str | None:
     checked = backend in _CHECKED_ON_FIRST_USE and has(backend, use[0])
     if checked and not capturing and (backend, use) not in _faults:
-        _faults[backend, use] = selfcheck.find_fault(backend, *use)
+        _faults[backend, use] = selfcheck.verdict(backend, *use)
     if backend == "cpu" and programs.is_traced(use[0]) and (backend, use) not in _faults:
         _faults[backend, use] = cpu.compile_fault(programs.find(use[0]), use[2])
     return _faults.get((backend, use))

@@ -9,10 +9,7 @@ from torch.compiler import is_dynamo_compiling
 
 from spiking.kernels import backends
 from spiking.kernels.backends.packing import DTYPES
-from spiking.kernels.runtime import (
-    checks,  # noqa: F401
-    operators,
-)
+from spiking.kernels.runtime import checks, operators
 from spiking.kernels.runtime.autograd import apply_plainly
 from spiking.kernels.runtime.plan import Plan, Reference, Scan, Tensors
 from spiking.kernels.runtime.reference import BUILT_IN, Outcome
@@ -74,15 +71,20 @@ def outputs(
     `loop` runs where no kernel can. It takes the `extra` tensors after the operands.
     """
     plain = not is_dynamo_compiling() and is_plain(x)
-    differentiable = plain and x.requires_grad
+    differentiable, pattern = plain and x.requires_grad, 0
     for each in operands:
+        pattern *= 3  # Whether each is missing, fixed or learned. A GPU compiles for each pattern.
         if each is not None and plain:
-            plain, differentiable = is_plain(each), differentiable or each.requires_grad
-    key = (scan, x.shape, x.stride(), x.dtype, x.device) if plain else ()
+            plain, learns = is_plain(each), each.requires_grad
+            differentiable, pattern = differentiable or learns, pattern + 1 + learns
+    differentiable = differentiable and torch.is_grad_enabled()
+    key = (scan, x.shape, x.stride(), x.dtype, x.device, differentiable, pattern) if plain else ()
     plan = _plans.get(key) if plain else None
     if plan is None:
         check_input(x, scan.time_dim)
-        backend = backends.resolve(scan.backend, scan.step, x.device, x.dtype)
+        checked = plain and x.numel() and backends.may_be_checked(scan.backend, x.device)
+        variant = checks.variant_of(scan, x, operands, differentiable) if checked else None
+        backend = backends.resolve(scan.backend, scan.step, x.device, x.dtype, variant)
         if (
             backend != "reference"
             and not is_dynamo_compiling()
@@ -103,7 +105,7 @@ def outputs(
             if len(_plans) >= _MOST_PLANS:
                 _plans.clear()
             _plans[key] = plan
-    if differentiable and torch.is_grad_enabled():
+    if differentiable:
         found: Sequence[Tensor] = apply_plainly(plan, loop, x, *operands, *extra)
         found = found[: plan.output_count]
     else:

@@ -11,7 +11,7 @@ from emulation import driver
 from mirroring import mirrored
 
 from spiking.kernels import backends
-from spiking.kernels.backends import cpu
+from spiking.kernels.backends import cpu, selfcheck
 from spiking.kernels.backends.gpu import geometry
 from spiking.kernels.backends.launchers import LAUNCHERS
 from spiking.kernels.runtime import run
@@ -111,8 +111,9 @@ def emulated_cupy(monkeypatch):
 
 
 @pytest.fixture
-def first_use(monkeypatch):
+def first_use(monkeypatch, tmp_path):
     """Forgets which back ends were chosen, checked and warned of."""
+    monkeypatch.setattr(selfcheck, "_source", lambda: str(tmp_path))  # The verdicts on disk.
     for name, empty in (("_resolved", {}), ("_faults", {}), ("_warned", set())):
         monkeypatch.setattr(backends, name, empty)
     monkeypatch.setattr(run, "_plans", {})

@@ -21,7 +21,7 @@ from emulation import driver
 from gpu_cases import CASES, assert_agrees, captured_calls, describe_ptx
 from triton.backends.compiler import GPUTarget
 
-from spiking.kernels.backends.gpu import geometry, resident
+from spiking.kernels.backends.gpu import geometry, launching, resident
 from spiking.kernels.backends.triton import triton_launcher
 
 
@@ -43,6 +43,7 @@ def launches_of(case, dtype, choices):
         calls = captured_calls(case, dtype, "triton")
         calls = [(resident.with_memory(*c), *c[1:]) if c[2] and c[2].schedule else c for c in calls]
         return [(*each, geometry.choices_for(*each)[0]) for each in calls]
+    launching._kept.clear()
     with mock.patch.object(triton_launcher, "plan", wraps=triton_launcher.plan) as plan:
         assert_agrees("triton", case, dtype, choices)
     return [call.args for call in plan.call_args_list]

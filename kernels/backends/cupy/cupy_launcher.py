@@ -1,7 +1,8 @@
 """Compiles the CUDA kernels at run time, and launches them, through CuPy."""
 
 import importlib
-from functools import cache
+import sys
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from torch.cuda import current_stream
 
 from spiking.kernels.backends import packing
 from spiking.kernels.backends.cupy import cuda_source
-from spiking.kernels.backends.gpu import geometry, resident, tuning
+from spiking.kernels.backends.gpu import geometry, launching
 from spiking.kernels.codegen.programs import Program
 from spiking.kernels.codegen.resident_sources import THREADS
 
@@ -64,23 +65,39 @@ def plan(
     return cuda_source.source("scan", program), name, shape.blocks(extent), threads
 
 
+def compiler_version() -> str:
+    """What decides the machine code, beside the source and the device."""
+    return f"{_cupy().__version__} {_cupy().cuda.nvrtc.getVersion()}"
+
+
 def launch(call: Any, x: Tensor, program: Program | None = None) -> None:
     """Runs the kernel that takes this kind of call, in the dtype of `x`."""
-    if program and program.schedule:
-        call = resident.with_memory(call, x, program)
-    packed = packing.pack(call)
-    argument = np.frombuffer(packed, f"V{len(packed)}")  # CuPy passes one element by value.
-    cuda = _cupy().cuda
-    stream = _ForeignStream(current_stream(x.device).cuda_stream)
-    choice = tuning.chosen("cupy", call, x, program)
-    with cuda.Device(x.device.index), cuda.Stream.from_external(stream), choice as shape:
-        source, name, blocks, threads = plan(call, x, program, shape)
-        kernel = _kernel(source, name, x.device.index)
-        kernel((blocks,), threads, (argument,))
+    device = x.device
+    with _cupy().cuda.Device(device.index), _stream(current_stream(device).cuda_stream):
+        launching.launch("cupy", _prepare, call, x, program)
+
+
+def _prepare(
+    call: Any, x: Tensor, program: Program | None, shape: geometry.Geometry
+) -> launching.Launch:
+    source, name, blocks, threads = plan(call, x, program, shape)
+    kernel, pack = _kernel(source, name, x.device.index), packing.packer(call)
+    struct = np.dtype(f"V{len(pack(call))}")
+
+    def launch(call: Any, x: Tensor) -> None:
+        # CuPy passes an array of one element by value.
+        kernel((blocks,), threads, (np.frombuffer(pack(call), struct),))
+
+    return launch
+
+
+@lru_cache(maxsize=256)
+def _stream(handle: int) -> Any:
+    return _cupy().cuda.Stream.from_external(_ForeignStream(handle))
 
 
 def _cupy() -> Any:
-    return importlib.import_module("cupy")
+    return sys.modules.get("cupy") or importlib.import_module("cupy")
 
 
 @cache

@@ -1,5 +1,6 @@
 """How a call is shared among a GPU's threads. Both back ends use the same rule."""
 
+import math
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -73,6 +74,27 @@ def choices_for(call: Any, x: torch.Tensor, program: Program | None) -> list[Geo
         )
     learning = getattr(call, "learning", None)
     return choices(program.traits, call.inputs.extent, x, call.inputs.interval, learning)
+
+
+def smallest_like(traits: Traits, extent: Extent, x: torch.Tensor) -> Extent:
+    """A small extent that gets the same geometry and the same compiled kernel.
+
+    Triton compiles anew for a size of 1, and for sizes and products that are multiples of 16.
+    """
+
+    def from_(least: int, size: int) -> int:
+        factor = math.gcd(size, _VECTOR)
+        return -(-least // _VECTOR) * _VECTOR + (3 if factor == 1 else factor)
+
+    groups = 1 if extent.groups == 1 else from_(0, extent.groups)
+    steps = _SHORTEST_SCAN if _scans_over_time(traits, extent, x) else _VECTOR
+    wide = _load(extent, x) >= _WIDE
+    width = -(-_WIDE * _multiprocessors(x.device) // groups) if wide else 2 * _VECTOR
+    return Extent(
+        groups,
+        extent.steps if extent.steps <= _VECTOR else from_(steps, extent.steps),
+        1 if extent.width == 1 else from_(width, extent.width),
+    )
 
 
 def every_kind_of_extent(

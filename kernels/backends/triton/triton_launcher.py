@@ -5,13 +5,14 @@ import importlib.util
 import os
 import sys
 from functools import cache
+from operator import attrgetter
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from spiking.kernels.backends import code_cache, packing
-from spiking.kernels.backends.gpu import geometry, resident, tuning
+from spiking.kernels.backends.gpu import geometry, launching
 from spiking.kernels.codegen.calls import Coefficient, NormFold, NormSums, Sequence
 from spiking.kernels.codegen.programs import Program
 from spiking.kernels.codegen.resident_sources import THREADS
@@ -38,15 +39,43 @@ def obstacle(device: torch.device) -> str | None:
     return None
 
 
+def compiler_version() -> str:
+    """What decides the machine code, beside the source and the device."""
+    return f"{importlib.import_module('triton').__version__} {os.environ.get('TRITON_INTERPRET')}"
+
+
 def launch(call: Any, x: Tensor, program: Program | None = None) -> None:
     """Runs the kernel that takes this kind of call, in the dtype of `x`."""
-    if program and program.schedule:
-        call = resident.with_memory(call, x, program)
     # Triton launches on the current device and its current stream. -1 leaves the device alone.
-    device = torch.cuda.device(x.device.index if x.is_cuda else -1)
-    with device, tuning.chosen("triton", call, x, program) as shape:
-        kernel, grid, arguments = plan(call, x, program, shape)
-        kernel[grid](**arguments)
+    with torch.cuda.device(x.get_device()):
+        launching.launch("triton", _prepare, call, x, program)
+
+
+def _prepare(
+    call: Any, x: Tensor, program: Program | None, shape: geometry.Geometry
+) -> launching.Launch:
+    """Triton takes longer to look a kernel up by its arguments than a small one takes to run."""
+    kernel, grid, arguments = plan(call, x, program, shape)
+    compiled = kernel.warmup(grid=grid, **arguments)  # The interpreter has nothing to compile.
+    run = kernel[grid] if compiled is None else compiled[(*grid, 1, 1)]
+    fixed, varying = [arguments[name] for name in kernel.arg_names], []
+    for place, name in enumerate(kernel.arg_names):
+        if _holds_a_tensor(fixed[place]):
+            varying.append((place, attrgetter(name if hasattr(call, name) else f"inputs.{name}")))
+            fixed[place] = None
+    as_they_are = compiled is not None and x.dtype != torch.float64
+
+    def launch(call: Any, x: Tensor) -> None:
+        given = fixed.copy()
+        for place, field in varying:
+            given[place] = field(call) if as_they_are else _argument(field(call), x)
+        run(*given)
+
+    return launch
+
+
+def _holds_a_tensor(value: Any) -> bool:
+    return any(map(_holds_a_tensor, value)) if type(value) is tuple else isinstance(value, Tensor)
 
 
 def plan(

@@ -1,3 +1,6 @@
+import gc
+import itertools
+import weakref
 from unittest import mock
 
 import pytest
@@ -10,7 +13,7 @@ from mirroring import mirrored
 import spiking
 from spiking.kernels.backends import cpu
 from spiking.kernels.backends.cupy import cupy_launcher
-from spiking.kernels.backends.gpu import geometry
+from spiking.kernels.backends.gpu import geometry, launching
 from spiking.kernels.backends.triton import triton_launcher
 
 
@@ -48,7 +51,7 @@ def test_cuda_loads_vectors_only_where_they_are_aligned(emulated_cupy, columns, 
 
 def test_cupy_launches_once_a_pass_on_torchs_stream(emulated_cupy):
     layer = spiking.LIF(learn_tau=True, backend="cupy")
-    layer(torch.ones(2))
+    layer(torch.ones(40, 3))
     emulated_cupy.launches.clear()
     layer(torch.ones(40, 3)).sum().backward()
     assert [each.stream for each in emulated_cupy.launches] == [STREAM] * 2
@@ -60,24 +63,44 @@ def test_cupy_launches_inside_the_tensors_device(emulated_cupy, monkeypatch):
     monkeypatch.setattr(cupy_launcher, "_kernel", events.kernel)
     monkeypatch.setattr(cupy_launcher, "plan", lambda *_: ("source", "name", 1, (1, 1)))
     cupy_launcher.launch((1,), x)
+    cupy_launcher.launch((1,), x)
     assert events.mock_calls[0] == mock.call.device(1)
-    assert [name for name, _, _ in events.mock_calls[1:]] == [
-        *("device().__enter__", "kernel", "kernel()", "device().__exit__")
+    assert [name for name, _, _ in events.mock_calls] == [
+        *("device", "device().__enter__", "kernel", "kernel()", "device().__exit__"),
+        *("device", "device().__enter__", "kernel()", "device().__exit__"),
     ]
 
 
-def test_triton_launches_inside_the_tensors_device():
-    events = mock.MagicMock()
-    plan = events.kernel, (3,), {"steps": 5}
-    with (
-        mock.patch.object(torch.cuda, "device", events.device),
-        mock.patch.object(triton_launcher, "plan", return_value=plan),
-    ):
-        triton_launcher.launch(None, mock.Mock(is_cuda=True, device=torch.device("cuda", 1)))
+def test_triton_launches_inside_the_tensors_device(monkeypatch):
+    events, x = mock.MagicMock(), mock.Mock(device=torch.device("cuda", 1), get_device=lambda: 1)
+    monkeypatch.setattr(torch.cuda, "device", events.device)
+    monkeypatch.setattr(launching, "_kept", {})
+    monkeypatch.setattr(triton_launcher, "_prepare", events.prepare)
+    triton_launcher.launch((1,), x)
+    triton_launcher.launch((1,), x)
     assert events.mock_calls[0] == mock.call.device(1)
-    assert [name for name, _, _ in events.mock_calls[1:]] == [
-        *("device().__enter__", "kernel.__getitem__", "kernel.__getitem__()", "device().__exit__")
+    assert [name for name, _, _ in events.mock_calls] == [
+        *("device", "device().__enter__", "prepare", "prepare()", "device().__exit__"),
+        *("device", "device().__enter__", "prepare()", "device().__exit__"),
     ]
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_kept_launch_takes_each_calls_own_tensors_and_numbers(gpu_backend, dtype):
+    """The last input is as the first, but at an address that vectors cannot be loaded from."""
+    memory = torch.randn(3 * 1024 + 1, dtype=dtype) + 1
+    inputs = [each.view(3, 1024) for each in (memory[:-1], 2 * memory[:-1], memory[1:])]
+    for x, tau in itertools.product(inputs, (2.0, 3.0)):
+        ours, plain = (spiking.LIF(tau, backend=name) for name in (gpu_backend, "reference"))
+        assert_equal(ours(x), plain(x))
+
+
+def test_a_kept_launch_holds_no_tensor(gpu_backend):
+    x = torch.randn(3, 8)
+    references = [weakref.ref(each) for each in (x, spiking.LIF(backend=gpu_backend)(x))]
+    del x
+    gc.collect()
+    assert [each() for each in references] == [None, None]
 
 
 def test_mirroring_which_carries_the_suite_to_a_gpu_changes_nothing(monkeypatch):

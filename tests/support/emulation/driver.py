@@ -15,6 +15,7 @@ from torch.utils._pytree import tree_leaves
 from emulation import ptx
 from emulation.machine import Machine
 from spiking.kernels.backends.cupy import cupy_launcher
+from spiking.kernels.backends.gpu import launching
 from spiking.kernels.backends.triton import triton_launcher
 
 STREAM = 7
@@ -75,18 +76,16 @@ class Driver:
 
     def serve(self, launcher, monkeypatch):
         """Lets a back end take CPU tensors. A kernel may touch only those that it is given."""
-        plan, launch = launcher.plan, launcher.launch
+        form_of, argument, launch = launching.form_of, triton_launcher._argument, launcher.launch
 
-        def planned(*arguments):
-            found = plan(*arguments)
-            tensors = filter(torch.is_tensor, tree_leaves((arguments, found)))
-            storages = [tensor.untyped_storage() for tensor in tensors]
-            self._spans = [
-                (s.data_ptr(), s.data_ptr() + s.nbytes()) for s in storages if s.nbytes()
-            ]
-            return found
+        def given(fields):
+            for tensor in filter(torch.is_tensor, tree_leaves(fields)):
+                if size := (storage := tensor.untyped_storage()).nbytes():
+                    self._spans.append((storage.data_ptr(), storage.data_ptr() + size))
+            return fields
 
         def launched(*arguments):
+            self._spans = []
             try:
                 launch(*arguments)
             finally:
@@ -94,7 +93,9 @@ class Driver:
                 if fault:
                     raise fault
 
-        monkeypatch.setattr(launcher, "plan", planned)
+        monkeypatch.setattr(launching, "_kept", {})
+        monkeypatch.setattr(launching, "form_of", lambda call, own: form_of(given(call), own))
+        monkeypatch.setattr(triton_launcher, "_argument", lambda *own: given(argument(*own)))
         monkeypatch.setattr(launcher, "launch", launched)
         monkeypatch.setattr(launcher, "obstacle", lambda device: None)
 
