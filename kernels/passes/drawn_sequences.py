@@ -19,6 +19,8 @@ def with_draws_in_place(network: Network) -> Network:
             call.args[0] if call.op is aten.stack.default and call.args[1:] in ((), (0,)) else []
         )
         drawn = all(each.call and each.call.draws and not each.call.several for each in parts)
+        # On a GPU, a copy for each step would cost more than the memory is worth.
+        drawn = drawn and all(each.device.type == "cpu" for each in parts)
         if drawn and all(uses[each] == 1 and not each.requires_grad for each in parts):
             alike = len({each.dtype for each in parts}) == 1
             places |= {each: (call.results[0], n) for n, each in enumerate(parts) if alike}

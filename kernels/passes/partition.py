@@ -92,6 +92,14 @@ class _Partition:
                 op, derived = _fused(loop, lowered, self.options, keeps_state)
                 self._run(op, loop, derived, keeps_state)
                 return
+        if _only_counts(loop):
+            self._decide("hoisted", cluster.calls)
+            (state,), by = loop.states, cluster.calls[0].args[1]
+            self.lasts[state] = last = state.like()
+            self.calls.append(
+                Call(_Count(state), (self.firsts[state], by, self.steps), {}, (last,))
+            )
+            return
         if cluster.cyclic:
             alternating = _alternating(loop, self.options)
             self._decide("plain" if alternating is loop else "alternating", cluster.calls, obstacle)
@@ -150,6 +158,24 @@ class _Shift(NamedTuple):
 
     def __call__(self, first: Tensor | float, updates: Tensor) -> tuple[Tensor, Tensor]:
         return torch.cat([as_state(first, self.state)[None], updates[:-1]]), updates[-1].clone()
+
+
+class _Count(NamedTuple):
+    """A counter's last value, as of a batch norm that is called in each step."""
+
+    state: Value
+
+    def __call__(self, first: Tensor | float, by: int, steps: int) -> Tensor:
+        return as_state(first, self.state) + by * steps
+
+
+def _only_counts(loop: Loop) -> bool:
+    if loop.outputs or len(loop.states) != 1 or len(loop.body.calls) != 1:
+        return False
+    (state,), (call,) = loop.states, loop.body.calls
+    adds = call.name == "add" and not call.kwargs and loop.updates == call.results
+    by_a_number = [*map(type, call.args)] == [Value, int] and call.args[0] is state
+    return adds and by_a_number and state.dtype == torch.int64
 
 
 def _needed(loop: Loop, finals: Sequence[Value]) -> tuple[list[Call], dict[Value, Value]]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from spiking.kernels.capture.fingerprint import fingerprinted, forget_optimisations
@@ -10,6 +11,7 @@ from spiking.kernels.capture.guard import Found
 from spiking.kernels.capture.memory import storage_of
 from spiking.kernels.replay.random_states import RandomStates
 from spiking.kernels.replay.recording import Recording
+from spiking.kernels.replay.results import copy_all
 from spiking.kernels.replay.verification import without_autocast
 
 
@@ -39,8 +41,12 @@ class Plan:
         """Does what the user's code would, and returns its result."""
         leaves = [found.tensors[place] for place in self._places]
         given = list(leaves)
-        for leaf in self._written:  # The backward pass may need what it held.
-            given[leaf] = leaves[leaf].clone()
+        # The backward pass may need what a changed tensor held.
+        constant = [leaf for leaf in self._written if not leaves[leaf].requires_grad]
+        for leaf in self._written:
+            own = leaves[leaf]
+            given[leaf] = own.clone() if own.requires_grad else torch.empty_like(own)
+        copy_all([given[leaf] for leaf in constant], [leaves[leaf] for leaf in constant])
         outputs = without_autocast(self._network, given)
         self._results.write(leaves, outputs)
         return self._effects.repeat(self._results.tensors(leaves, outputs), found)

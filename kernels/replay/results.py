@@ -15,6 +15,7 @@ from spiking.kernels.capture.special_calls import is_dense
 from spiking.kernels.capture.tape import Tape
 from spiking.kernels.ir.network import Origin, Refusal, Value
 from spiking.kernels.ir.primitives import View
+from spiking.kernels.tensors import private
 
 
 class Write(NamedTuple):
@@ -76,11 +77,17 @@ class Results:
 
     def write(self, leaves: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
         """Changes the tensors that the call changes."""
+        targets, sources = [], []
         for (leaf, tracked, versioned), new in zip(
             self.writes, outputs[len(self._strides) :], strict=True
         ):
-            with torch.set_grad_enabled(tracked and torch.is_grad_enabled()):
-                (leaves[leaf] if versioned else leaves[leaf].data).copy_(new)
+            target = leaves[leaf] if versioned else leaves[leaf].data
+            if tracked:
+                target.copy_(new)
+            else:
+                targets.append(target)
+                sources.append(new)
+        copy_all(targets, sources)
 
     def tensors(self, leaves: Sequence[Tensor], outputs: Sequence[Tensor]) -> list[Tensor]:
         """One for each of the recorded call's."""
@@ -101,3 +108,12 @@ def _copied(tensor: Tensor, strides: tuple[int, ...] | None) -> Tensor:
     if strides is None or strides == tensor.stride():
         return tensor.clone()
     return tensor.new_empty_strided(tensor.shape, strides).copy_(tensor)
+
+
+def copy_all(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
+    """Without gradients. A GPU does all of one dtype at once, so many small buffers cost little."""
+    with torch.no_grad():
+        for kind in {(each.dtype, each.device) for each in targets}:
+            pairs = zip(targets, sources, strict=True)
+            alike = [pair for pair in pairs if (pair[0].dtype, pair[0].device) == kind]
+            private.copy_each(*zip(*alike, strict=True))

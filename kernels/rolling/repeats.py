@@ -36,6 +36,8 @@ def without_repeats(call: Call, writer: Writer) -> Sequence[Value] | None:
 
 def in_copies(x: Tensor, copies: int) -> Tensor:
     """Unlike `repeat`, it keeps the layout."""
+    if not x.is_cpu and x.is_contiguous():  # The gradient of `cat` takes a launch for each copy.
+        return x.expand(copies, *x.shape).flatten(0, 1)
     return torch.cat([x] * copies)
 
 

@@ -5,9 +5,15 @@ import sys
 import warnings
 
 import numpy as np
+import programs
+import snntorch
+import torch
+from compiling import in_float64
 from emulation import device
 from torch.optim import optimizer
+from torch.utils._pytree import tree_leaves
 
+import spiking
 from spiking.datasets import Trial
 from spiking.experiments.data.segments import tabulate
 from spiking.experiments.settings import Settings, make_recipe
@@ -17,7 +23,6 @@ from spiking.experiments.training.trainer import Training
 from spiking.kernels import backends
 from spiking.kernels.backends import cpu
 from spiking.kernels.backends.triton import triton_launcher
-from spiking.kernels.tensors import plain
 
 
 def study(line, backend):
@@ -45,8 +50,7 @@ def study(line, backend):
 
 def whole_run(line):
     """It stops after each epoch, goes on from the checkpoint, is tested, and is stored."""
-    # `auto` would end there too, after tracing steps in a thread where the device is not present.
-    table, settings = study(line, "reference")
+    table, settings = study(line, "auto")
     training = Training(table, settings, 1)
     while not training.advance(0):
         training = Training(table, settings, 1, training.checkpoint())
@@ -61,18 +65,21 @@ def whole_run(line):
     return {"devices": sorted(devices), "predicted": len(predictions) == len(table.rows)}
 
 
-def one_step(line):
-    """The events of the second step on Triton's path, with the CPU's kernels in Triton's place."""
+def with_the_cpus_kernels_as_tritons():
+    """They are far faster than any emulation. Each launch is an event."""
 
     def launch(call, x, program=None):
         device.events.append(("operation", type(call).__name__))
-        cpu.launch(device.on_host(call), x, program)
+        cpu.launch(call, x, program)
 
     triton_launcher.launch, triton_launcher.obstacle = launch, lambda device: None
     triton_launcher.checkpoint_interval = cpu.checkpoint_interval
-    backends._CHECKED_ON_FIRST_USE = ()
-    # A real GPU's tensors are plain, and no mode watches them.
-    plain._PLAIN, plain._modes = (*plain._PLAIN, device.DeviceTensor), lambda: 0
+    backends.TRIED_BY_AUTO[device.DEVICE.type], backends._CHECKED_ON_FIRST_USE = ("triton",), ()
+
+
+def one_step(line):
+    """The events of the second step on Triton's path."""
+    with_the_cpus_kernels_as_tritons()
     marks, steps = [], []
 
     def forget_the_optimisers(*_):
@@ -88,8 +95,31 @@ def one_step(line):
     return steps[1]
 
 
+def compiled_step(line):
+    """The events of a program's steady training step, and its distance from the plain model."""
+    with_the_cpus_kernels_as_tritons()
+    name, steps = line.split()
+    snntorch.SpikingNeuron.init()  # It resets every neuron that was ever made.
+    with in_float64():
+        (model, inputs), (plain, _) = (programs.make(name, steps=int(steps), batch=2) for _ in "ab")
+        inputs = [each.to(device.DEVICE) for each in inputs]
+        fast = spiking.compile(model.to(device.DEVICE), strict=True)
+        found = []
+        # Calls whose number is a power of two also run the user's code, to compare.
+        for own in [plain.to(device.DEVICE), *[fast] * 7]:
+            own.zero_grad()
+            torch.manual_seed(0)
+            device.events.clear()
+            outputs = tree_leaves(own(*inputs))
+            sum(each.square().sum() for each in outputs if each.requires_grad).backward()
+            events = device.events[:]
+            gradients = [each.grad for each in own.parameters() if each.grad is not None]
+            found.append([each.detach().cpu() for each in (*outputs, *gradients)])
+    torch.testing.assert_close(found[-1], found[0], rtol=1e-9, atol=1e-9)
+    return events
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     task, *lines = sys.argv[1:]
-    with device.Present():
-        print(json.dumps([globals()[task](line) for line in lines]))
+    print(json.dumps([globals()[task](line) for line in lines]))

@@ -14,15 +14,20 @@ from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
 
+import programs
 import pytest
 import torch
 import triton
 from emulation import driver
 from gpu_cases import CASES, assert_agrees, captured_calls, describe_ptx
+from torch.utils._pytree import tree_leaves
 from triton.backends.compiler import GPUTarget
 
+import spiking
+from spiking.kernels import backends
 from spiking.kernels.backends.gpu import geometry, launching, resident
 from spiking.kernels.backends.triton import triton_launcher
+from spiking.kernels.replay import runner
 
 
 def pretend_amd(name):
@@ -47,6 +52,23 @@ def launches_of(case, dtype, choices):
     with mock.patch.object(triton_launcher, "plan", wraps=triton_launcher.plan) as plan:
         assert_agrees("triton", case, dtype, choices)
     return [call.args for call in plan.call_args_list]
+
+
+def launches_of_program(name):
+    """Those of a training step at its usual size, on a GPU of an A100's size. None is run."""
+    with (
+        mock.patch.object(geometry, "_multiprocessors", return_value=108),
+        mock.patch.object(backends, "resolve", return_value="triton"),
+        mock.patch.object(runner, "verify"),
+        mock.patch.object(triton_launcher, "launch") as launch,
+    ):
+        model, inputs = programs.make(name)
+        outputs = tree_leaves(spiking.compile(model, strict=True, backend="triton")(*inputs))
+        sum(each.sum() for each in outputs if each.requires_grad).backward()
+        calls = [call.args for call in launch.call_args_list]
+        calls = [(resident.with_memory(*c), *c[1:]) if c[2].schedule else c for c in calls]
+        calls = {launching.form_of(each[0], each[2]): each for each in calls}.values()
+        return [(*each, shape) for each in calls for shape in geometry.choices_for(*each)]
 
 
 def describe(kernel):
@@ -79,6 +101,10 @@ if __name__ == "__main__":
         driver.under_triton(pytest.MonkeyPatch(), int(target.removeprefix("sm_")))
     found = {}
     for case in cases:
+        if case in programs.NAMES:
+            plans = [triton_launcher.plan(*launch) for launch in launches_of_program(case)]
+            found[case] = [describe(kernel.warmup(grid=grid, **own)) for kernel, grid, own in plans]
+            continue
         name, dtype = case.split(":")
         for launch in launches_of(CASES[name], getattr(torch, dtype), int(choices)):
             kernel, grid, arguments = triton_launcher.plan(*launch)

@@ -12,9 +12,12 @@ from spiking.kernels.backends.triton.triton_memory import read_all
 @triton.jit
 def row(buffer: tl.tuple, ROWS: tl.constexpr, t: tl.tensor) -> tl.tensor:
     """The address of this block's sample. ROWS is one of the four kinds in ir/stages.py."""
-    start = buffer[0] + tl.program_id(0).to(tl.int64) * buffer[1]
+    # The compiler cannot tell that this is 0, and so does not hold every row's address and strides
+    # in registers for the whole loop. With many states they would not fit.
+    zero = (t >> 62).to(tl.int32)
+    start = buffer[0] + tl.program_id(0).to(tl.int64) * (buffer[1] + zero)
     if ROWS > 0:
-        start += (t if ROWS == 1 else t % 16 if ROWS == 2 else t // 16) * buffer[2]
+        start += (t if ROWS == 1 else t % 16 if ROWS == 2 else t // 16) * (buffer[2] + zero)
     return start
 
 

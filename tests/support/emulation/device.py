@@ -1,17 +1,20 @@
 """A second device for torch, whose tensors hold real values and follow CUDA's rules.
 
-It can be set up once in a process, and never taken down.
+They are plain tensors in the host's memory, so a kernel can take their addresses. The device can
+be set up once in a process, and never taken down.
 """
+
+from functools import partial
 
 import torch
 from torch.utils import backend_registration
-from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 aten = torch.ops.aten
 _INDEXING = aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_
 _WAITING = aten._local_scalar_dense, aten.equal, aten.nonzero, aten.masked_select
 _NO_KERNEL = "empty", "_unsafe_view", "lift"
+_WITH_A_KERNEL = "CPU", "CompositeExplicitAutograd", "CompositeExplicitAutogradNonFunctional"
 events = []  # Pairs of "operation", "copy" or "wait", and a name. Only blocking copies count.
 
 
@@ -30,73 +33,57 @@ backend_registration._setup_privateuseone_for_python_backend("gpu", _Module())
 DEVICE = torch.device("gpu", 0)
 
 
-class DeviceTensor(torch.Tensor):
-    __torch_function__ = torch._C._disabled_torch_function_impl
-
-    def __new__(cls, host):
-        tensor = torch.Tensor._make_wrapper_subclass(
-            cls, host.shape, host.stride(), host.storage_offset(), dtype=host.dtype, device=DEVICE
-        )
-        tensor.host = host
-        return tensor
-
-    def tolist(self):
-        return self.cpu().tolist()
-
-    def __format__(self, style):
-        return format(self.cpu(), style)
-
-    def __deepcopy__(self, memo):
-        copy = DeviceTensor(self.host.clone()).requires_grad_(self.requires_grad)
-        copy._is_param = isinstance(self, torch.nn.Parameter)
-        return copy
-
-    @classmethod
-    def __torch_dispatch__(cls, op, types, args=(), kwargs=None):
-        return _run(op, args, kwargs or {})
-
-
-class Present(TorchDispatchMode):
-    """Inside it, tensors can be made on the device and moved there."""
-
-    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
-        return _run(op, args, kwargs or {})
-
-
-def on_host(values):
-    return tree_map_only(DeviceTensor, lambda tensor: tensor.host, values)
+_HOST = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
+_SET = aten.set_.source_Storage_storage_offset
 
 
 def _is_there(value):
-    return isinstance(value, DeviceTensor)
+    return torch.is_tensor(value) and value.device.type == DEVICE.type
 
 
-def _run(op, args, kwargs):
+def _form(tensor):
+    return tensor.storage_offset(), tensor.shape, tensor.stride()
+
+
+def _on_host(tensor):
+    if not _is_there(tensor):
+        return tensor
+    host = torch.empty(0, dtype=tensor.dtype).set_(tensor.untyped_storage().host, *_form(tensor))
+    torch._C._set_conj(host, tensor.is_conj())
+    return host
+
+
+def _on_device(host, tensor=None):
+    memory = host.untyped_storage()
+    storage = torch._C._construct_storage_from_data_pointer(
+        memory.data_ptr(), DEVICE, memory.nbytes()
+    )
+    storage.host = memory
+    tensor = torch._C._acc.create_empty_tensor((0,), host.dtype) if tensor is None else tensor
+    return _SET.redispatch(_HOST, tensor, storage, *_form(host))
+
+
+def _run(op, *args, **kwargs):
     tensors = list(filter(torch.is_tensor, tree_leaves((args, kwargs))))
     there, target = list(filter(_is_there, tensors)), kwargs.get("device")
     ends_there = bool(there) if target is None else target.type == DEVICE.type
-    if not (there or ends_there):
-        return op(*args, **kwargs)
     if op is aten.copy_.default:
         ends_there = _is_there(args[0])
     _check_and_note(op, args, kwargs, tensors, ends_there)
 
-    given, named = on_host((args, kwargs | ({"device": torch.device("cpu")} if target else {})))
-    if op is aten.convolution_overrideable.default:
-        result = aten.convolution(*given)
-    elif op is aten.convolution_backward_overrideable.default:
-        result = aten.convolution_backward(*given[:3], given[2].shape[:1], *given[3:])
-    else:
+    with torch._C._DisableTorchDispatch(), torch._C.DisableTorchFunction():
+        hosts = {id(each): _on_host(each) for each in tensors}
+        named = kwargs | ({"device": torch.device("cpu")} if target else {})
+        given, named = tree_map_only(torch.Tensor, lambda each: hosts[id(each)], (args, named))
+        changed = {id(hosts[id(each)]): each for each in there if op._schema.is_mutable}
+
+        def wrapped(host):
+            if (own := changed.get(id(host))) is None:
+                return _on_device(host)
+            return own if _form(own) == _form(host) else _on_device(host, own)
+
         result = op(*given, **named)
-    if torch.Tag.inplace_view in op.tags:
-        with torch.utils._mode_utils.no_dispatch():
-            return return_and_correct_aliasing(op, args, kwargs, args[0])
-    changed = {id(tensor.host): tensor for tensor in there if op._schema.is_mutable}
-
-    def wrapped(host):
-        return changed[id(host)] if id(host) in changed else DeviceTensor(host)
-
-    return tree_map_only(torch.Tensor, wrapped, result) if ends_there else result
+        return tree_map_only(torch.Tensor, wrapped, result) if ends_there else result
 
 
 def _check_and_note(op, args, kwargs, tensors, ends_there):
@@ -123,21 +110,20 @@ def _check_and_note(op, args, kwargs, tensors, ends_there):
         events.append(("operation", name))
 
 
-def _copy_from(source, target, non_blocking=False):
-    events.append(("copy", "a tensor made from Python's numbers"))
-    on_host(target).copy_(on_host(source))
-    return target
+def _register(library):
+    """Views only change a tensor's form, for which the CPU's own code serves."""
+    has = torch._C._dispatch_has_kernel_for_dispatch_key
+    for name in torch._C._dispatch_get_all_op_names():
+        space, _, own = name.partition("::")
+        if space != "aten" or has(name, "CompositeImplicitAutograd"):
+            continue
+        packet, _, overload = own.partition(".")
+        op = getattr(getattr(aten, packet), overload or "default")
+        if op.is_view or (torch.Tag.inplace_view in op.tags and "resize" not in own):
+            if has(name, "CPU"):
+                library.impl(own, partial(op.redispatch, _HOST), "PrivateUse1")
+        elif own != "_unsafe_view" and any(has(name, key) for key in _WITH_A_KERNEL):
+            library.impl(own, partial(_run, op), "PrivateUse1")
 
 
-# `torch.tensor` and indices that are lists make their tensors below any mode.
-_library = torch.library.Library("aten", "IMPL")
-for _name, _function in {
-    "_copy_from": _copy_from,
-    "empty.memory_format": lambda size, dtype=None, **_: DeviceTensor(
-        torch.empty(size, dtype=dtype)
-    ),
-    "empty_strided": lambda size, stride, dtype=None, **_: DeviceTensor(
-        torch.empty_strided(size, stride, dtype=dtype)
-    ),
-}.items():
-    _library.impl(_name, _function, "PrivateUse1")
+_register(_library := torch.library.Library("aten", "IMPL"))
