@@ -26,7 +26,10 @@ def untrained(frames):
 
 def training(model, frames):
     """One step. With no learning rate Adam works as hard, and the firing rates stay put."""
-    model, labels = copy.deepcopy(model).train(), torch.arange(len(frames)) % 2
+    model, labels = (
+        copy.deepcopy(model).train(),
+        torch.arange(len(frames), device=frames.device) % 2,
+    )
     optimizer = torch.optim.Adam(model.parameters(), lr=0, fused=True)
 
     def step():

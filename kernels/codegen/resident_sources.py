@@ -17,6 +17,7 @@ from spiking.kernels.ir.stages import INTERVAL, Map, Pass, Schedule, Stage
 from spiking.kernels.ir.step import PRODUCTS, REDUCTIONS, REPEATS, Step
 
 THREADS = 256  # Of a GPU's block, which takes one sample.
+_FEW_BUFFERS = 20
 
 
 class Resident(NamedTuple):
@@ -203,7 +204,7 @@ def triton(step: Step, schedule: Schedule) -> str:
                 yield f"stage.store(({', '.join(rows[count:])},), {made}, {adds}, {sizes})"
             else:
                 given = [*rows, *([] if matrix is None else [f"matrices[{matrix}]"]), *constants]
-                blocks = _blocks(function, constants)  # type: ignore[arg-type]
+                blocks = _blocks(function, constants, len(own.buffers))  # type: ignore[arg-type]
                 yield f"stage.{function}({', '.join(map(str, [*given, *blocks]))})"
 
     text = _TRITON_MODULE.format(maths=MATHS)
@@ -225,10 +226,13 @@ def _block(size: int) -> int:
     return 1 << (size - 1).bit_length()
 
 
-def _blocks(function: str, constants: list[int]) -> list[int]:
+def _blocks(function: str, constants: list[int], buffers: int) -> list[int]:
     """The powers of two that Triton's tensors have in this mixer."""
-    if function == "product":  # Each thread loads about eight weights at a time.
-        return [max(1, 8 * THREADS // _block(constants[2])), _block(constants[2])]
+    if function == "product":
+        # The weights that a thread loads at a time. Many buffers leave it few registers.
+        weights = 32 if buffers <= _FEW_BUFFERS else 8
+        at_once = min(_block(constants[1]), weights * THREADS // _block(constants[2]))
+        return [max(1, at_once), _block(constants[2])]
     if function == "copy":
         return [_block(constants[0] * constants[3])]
     _, outer, count, inner = constants

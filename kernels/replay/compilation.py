@@ -7,6 +7,7 @@ from spiking.kernels.ir.network import Call, Network, Origin, Value
 from spiking.kernels.ir.rewriting import Writer, inlined, rewritten
 from spiking.kernels.passes.cpu_operations import with_cpu_operations
 from spiking.kernels.passes.drawn_sequences import with_draws_in_place
+from spiking.kernels.passes.gpu_operations import with_gpu_operations
 from spiking.kernels.passes.partition import Decision, Options, partition
 from spiking.kernels.replay.recording import Recording
 from spiking.kernels.rolling.body import RolledLoop
@@ -45,5 +46,5 @@ def compiled(recording: Recording, backend: str) -> Compiled:
         return made
 
     network = with_cpu_operations(rewritten(network, partitioned), backend)
-    network = with_draws_in_place(network)
+    network = with_draws_in_place(with_gpu_operations(network, backend))
     return Compiled(network.verify(), loops, unrolled)

@@ -82,6 +82,8 @@ class Runner:
         if plan is None or found is None or not plan.fits(found):
             return self._run_in_parts(args, kwargs)
         self._budget.earn()
+        if torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing():
+            return plan.replay(found)  # A graph would repeat the check's work in every replay.
         plan.calls += 1
         is_due = plan.calls.bit_count() == 1
         return self._recheck(plan, found, args, kwargs) if is_due else plan.replay(found)

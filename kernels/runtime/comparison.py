@@ -55,8 +55,9 @@ def _outputs_and_gradients(
         each.detach().requires_grad_(w) for each, w in zip(inputs, [True, *wanted], strict=True)
     ]
     outputs, leaves = function(*given), [each for each in given if each.requires_grad]
-    upstream = [torch.linspace(-1, 2, y.numel()).view(y.shape).to(y) for y in outputs]
+    # Given the outputs' gradients themselves, autograd would spend half a second importing SymPy.
+    totals = [(y * torch.linspace(-1, 2, y.numel()).view(y.shape).to(y)).sum() for y in outputs]
     # The caller may be the very thread that autograd would hand this device's work to.
     with torch.autograd.set_multithreading_enabled(False):
-        gradients = torch.autograd.grad(outputs, leaves, upstream, materialize_grads=True)
+        gradients = torch.autograd.grad(totals, leaves, materialize_grads=True)
     return [tensor.detach() for tensor in (*outputs, *gradients)]

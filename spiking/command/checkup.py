@@ -39,7 +39,8 @@ class OwnLoop(nn.Module):
         return torch.stack(spikes)
 
 
-def _network(kind: str, width: int, backend: str) -> nn.Module:
+def network(kind: str, width: int, backend: str) -> nn.Module:
+    """One of the `KINDS`, with the same weights on every back end."""
     with torch.random.fork_rng([]):
         torch.default_generator.manual_seed(0)
         if kind == "compiled network":
@@ -79,7 +80,7 @@ def _fault(kind: str, backend: str, device: torch.device, dtype: torch.dtype) ->
     wide = dtype if kind == "compiled network" else torch.promote_types(dtype, torch.float32)
     try:
         ours, plain = (
-            _network(kind, CHECKED[2], own).to(device, wide) for own in (backend, "reference")
+            network(kind, CHECKED[2], own).to(device, wide) for own in (backend, "reference")
         )
         found = [_both_passes(ours, x) for _ in range(3)][-1]  # The first two run the user's code.
         for name, own, expected in zip(
@@ -96,7 +97,7 @@ def _fault(kind: str, backend: str, device: torch.device, dtype: torch.dtype) ->
 
 def _race(kind: str, backend: str, device: torch.device, shape: tuple[int, ...]) -> Row:
     x = torch.randn(shape, device=device, requires_grad=True)
-    ours, loop = (_network(kind, shape[2], own).to(device) for own in (backend, "reference"))
+    ours, loop = (network(kind, shape[2], own).to(device) for own in (backend, "reference"))
     makers: dict[str, Callable[[], Any]] = {"spiking": lambda: ours, "eager loop": lambda: loop}
     if device.type == "cuda":
         makers["graphed loop"] = partial(

@@ -22,9 +22,13 @@ _SHAPE = (100, 4096)
 _PROBE = '#include <cmath>\nextern "C" double probe(double x) { return std::exp(x); }'
 
 
+def _gpus() -> dict[torch.device, str]:
+    numbers = range(torch.cuda.device_count())
+    return {torch.device("cuda", n): torch.cuda.get_device_name(n) for n in numbers}
+
+
 def examine(full: bool = False) -> dict[str, Any]:
-    gpus = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
-    rows = []
+    gpus, rows = _gpus(), []
     for device in (torch.device("cpu"), *gpus):
         for backend in (*backends.TRIED_BY_AUTO[device.type], "reference"):
             rows.append(_examine_backend(backend, device))
@@ -52,7 +56,7 @@ def examine(full: bool = False) -> dict[str, Any]:
         "threads": torch.get_num_threads(),
         "threading": cpu.threading(),
         **_compiler(),
-        "gpus": [torch.cuda.get_device_name(gpu) for gpu in gpus],
+        "gpus": list(gpus.values()),
         "timed_shape": list(_SHAPE),
         "backends": rows,
         "kernels": kernels,

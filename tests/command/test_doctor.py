@@ -2,7 +2,8 @@ import json
 
 import pytest
 import torch
-from running import invoke
+from backend_fixtures import EMULATES_CUPY
+from running import invoke, on_device
 from sabotage import spoil_gradients
 
 from spiking.command import checkup
@@ -75,3 +76,20 @@ def test_the_full_check_on_an_emulated_gpu(gpu_backend, monkeypatch, pytestconfi
     assert faults() == [None] * 4
     spoil_gradients(monkeypatch, gpu_backend, torch.float32)
     assert "gradient differs" in faults()[0]
+
+
+@pytest.mark.skipif(torch.__version__ < "2.10", reason="no device can be emulated")
+@pytest.mark.parametrize("backend_name", ["triton", "cupy"])
+def test_the_full_command_on_an_emulated_device(backend_name, tmp_path, pytestconfig):
+    """CuPy's kernels run in the emulator. The CPU's stand in for Triton's, and are far faster."""
+    if backend_name == "cupy" and not (pytestconfig.getoption("--thorough") and EMULATES_CUPY):
+        pytest.skip("it runs with --thorough")
+    lines = [f"{backend_name} {state} {tmp_path / state}" for state in ("sound", "spoiled")]
+    assert on_device(pytestconfig, "doctor", *lines) == [0, 1]
+    assert (tmp_path / "sound").read_text().count(
+        f"| {backend_name} on gpu:0 | ok | 4 x 2 x 8"
+    ) == 4
+    assert (
+        f"| built-in neuron | {backend_name} on gpu:0 | FAILED"
+        in (tmp_path / "spoiled").read_text()
+    )

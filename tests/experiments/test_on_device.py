@@ -1,12 +1,10 @@
 """Training on an emulated device, which refuses mixed devices and notes each copy and wait."""
 
-import json
-import subprocess
-import sys
 from collections import Counter
 
 import pytest
 import torch
+from running import on_device
 
 from spiking.models.table import RECIPES
 
@@ -30,13 +28,6 @@ RUNS = [
     "eegnet epochs=2 seconds=1",
     "resonator epochs=1 seconds=0.5 adapt=true",
 ]
-
-
-def on_device(config, task, *lines):
-    script = config.rootpath / "tests" / "support" / "on_device.py"
-    outcome = subprocess.run([sys.executable, script, task, *lines], capture_output=True, text=True)
-    assert outcome.returncode == 0, outcome.stderr
-    return json.loads(outcome.stdout)
 
 
 def test_every_model_trains_resumes_is_tested_and_is_stored(pytestconfig):

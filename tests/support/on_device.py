@@ -1,4 +1,4 @@
-"""Trains models on the emulated device, in a process of their own, and prints JSON."""
+"""Runs models and commands on the emulated device, in a process of their own, and prints JSON."""
 
 import json
 import sys
@@ -6,14 +6,18 @@ import warnings
 
 import numpy as np
 import programs
+import pytest
 import snntorch
 import torch
 from compiling import in_float64
-from emulation import device
+from emulation import device, driver
+from running import invoke
+from sabotage import spoil_gradients
 from torch.optim import optimizer
 from torch.utils._pytree import tree_leaves
 
 import spiking
+from spiking.command import checkup, diagnosis
 from spiking.datasets import Trial
 from spiking.experiments.data.segments import tabulate
 from spiking.experiments.settings import Settings, make_recipe
@@ -23,6 +27,7 @@ from spiking.experiments.training.trainer import Training
 from spiking.kernels import backends
 from spiking.kernels.backends import cpu
 from spiking.kernels.backends.triton import triton_launcher
+from spiking.kernels.passes import gpu_operations
 
 
 def study(line, backend):
@@ -119,7 +124,61 @@ def compiled_step(line):
     return events
 
 
+def kept_spikes(kind):
+    """The bytes that a compiled layer keeps of its input spikes: if they are few, and if many."""
+    with_the_cpus_kernels_as_tritons()
+    layer = torch.nn.Linear(32, 1) if kind == "linear" else torch.nn.Conv2d(4, 1, 3)
+    x = torch.randn(6, 4, 4, 8, 32).to(device.DEVICE).requires_grad_()
+    fast = spiking.compile(torch.nn.Sequential(spiking.LIF(), _EachStep(layer)).to(x.device))
+    found = []
+    for gpu_operations._FEWEST_ELEMENTS in x.numel() + 1, x.numel():
+        sizes = {}
+
+        def keep(tensor, sizes=sizes):
+            storage = tensor.untyped_storage()
+            sizes[storage.data_ptr()] = storage.nbytes()
+            return tensor
+
+        for _ in range(2):
+            fast(x)
+        fast._runner.entries[0].plan.calls = 5
+        with torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor):
+            y = fast(x)
+        found.append(
+            (sum(sizes.values()), torch.autograd.grad(y.square().sum(), [x, layer.weight]))
+        )
+    torch.testing.assert_close(found[0][1], found[1][1])
+    return [size - x.nbytes for size, _ in found]  # The neurons keep their input.
+
+
+class _EachStep(torch.nn.Sequential):
+    def forward(self, x):
+        return torch.stack([self[0](frame) for frame in x])
+
+
+def doctor(line):
+    """The exit status and the report of `spiking doctor --full`, with this device as a GPU."""
+    backend, spoiled, report = line.split(maxsplit=2)
+    with pytest.MonkeyPatch.context() as patch:
+        if backend == "cupy":
+            patch.setitem(backends.TRIED_BY_AUTO, device.DEVICE.type, ("cupy",))
+            driver.under_cupy(patch)
+        else:
+            with_the_cpus_kernels_as_tritons()
+            patch.setattr(triton_launcher, "OPERATIONS", ("lif",))
+        if spoiled == "spoiled":
+            spoil_gradients(patch, backend, torch.float32)
+        patch.setitem(backends.TRIED_BY_AUTO, "cpu", ())  # It has tests of its own.
+        patch.setattr(diagnosis, "_gpus", lambda: {device.DEVICE: "an emulated GPU"})
+        patch.setattr(diagnosis, "_SHAPE", (4, 8))
+        patch.setattr(checkup, "SIZES", {"small": (4, 2, 8)})
+        patch.setattr(checkup, "CHECKED", (5, 2, 8))
+        return invoke("doctor", "--full", "--out", report).exit_code
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     task, *lines = sys.argv[1:]
+    if any(line.startswith("cupy") for line in lines):
+        driver.replace_cupys_runtime()
     print(json.dumps([globals()[task](line) for line in lines]))

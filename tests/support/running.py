@@ -1,5 +1,10 @@
 """Runs the command in this process."""
 
+import json
+import os
+import subprocess
+import sys
+
 import pandas as pd
 from typer.testing import CliRunner
 
@@ -27,3 +32,13 @@ def read_predictions(run):
 def assert_same_run(run, other):
     for name in "predictions.csv", *(fold["weights"] for fold in load_results(other)["folds"]):
         assert (run / name).read_bytes() == (other / name).read_bytes(), name
+
+
+def on_device(config, task, *lines):
+    """What a function of `on_device.py` returns for each line."""
+    script = config.rootpath / "tests" / "support" / "on_device.py"
+    variables = os.environ | {"PYTHONPATH": str(config.rootpath / "bench")}
+    command = [sys.executable, script, task, *lines]
+    outcome = subprocess.run(command, env=variables, capture_output=True, text=True)
+    assert outcome.returncode == 0, outcome.stderr
+    return json.loads(outcome.stdout)

@@ -59,13 +59,15 @@ def product(
     """Multiplies each of a sample's rows by the matrix."""
     index, own = tl.arange(0, BLOCK), tl.zeros((), tl.int32)
     while own < ROWS:
-        total, done = tl.zeros([BLOCK], source.dtype.element_ty), tl.zeros((), tl.int32)
+        # The rows are summed at the end, so that no load waits for other threads' sums.
+        totals = tl.zeros([AT_ONCE, BLOCK], source.dtype.element_ty)
+        done = tl.zeros((), tl.int32)
         while done < SOURCES:
             k, columns = done + tl.arange(0, AT_ONCE)[:, None], index[None, :]
             part = tl.load(matrix + k * TARGETS + columns, (k < SOURCES) & (columns < TARGETS), 0.0)
-            total += tl.sum(part * tl.load(source + own * SOURCES + k, k < SOURCES, 0.0), 0)
+            totals += part * tl.load(source + own * SOURCES + k, k < SOURCES, 0.0)
             done += AT_ONCE
-        tl.store(target + own * TARGETS + index, total, index < TARGETS)
+        tl.store(target + own * TARGETS + index, tl.sum(totals, 0), index < TARGETS)
         own += 1
     tl.debug_barrier()
 

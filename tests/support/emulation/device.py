@@ -127,3 +127,15 @@ def _register(library):
 
 
 _register(_library := torch.library.Library("aten", "IMPL"))
+_clone = torch.UntypedStorage.clone
+
+
+def _cloned(storage):
+    """The device has no allocator, which a deep copy would ask for."""
+    if storage.device.type != DEVICE.type:
+        return _clone(storage)
+    copy = torch.empty(0, dtype=torch.uint8).set_(_clone(storage.host))
+    return _on_device(copy).untyped_storage()
+
+
+torch.UntypedStorage.clone = _cloned

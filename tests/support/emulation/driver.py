@@ -5,6 +5,7 @@ import importlib
 import os
 import subprocess
 import tempfile
+import time
 from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
@@ -40,6 +41,7 @@ class Driver:
         subprocess.run(command, check=True)
         (self.folder / "libcuda.so").symlink_to(library)
         self.launches, self.next_ptx = [], None  # Triton's, which loads machine code.
+        self.seconds = 0.0  # Spent in running kernels.
         self._kernels, self._spans, self._fault = [None], [], None
         pointers = ctypes.POINTER(Launch), ctypes.c_uint64, ctypes.POINTER(ctypes.c_void_p)
         self._callbacks = {
@@ -57,6 +59,7 @@ class Driver:
         return len(self._kernels) - 1
 
     def _launch(self, launch, function, arguments):
+        started = time.perf_counter()
         try:
             launch, kernel = launch.contents, _parsed(self._kernels[function])
             (blocks, *flat), (*block, layers) = launch.grid, launch.block
@@ -72,6 +75,7 @@ class Driver:
         except Exception as error:  # It cannot pass through C.
             self._fault = error
             return _ILLEGAL_ADDRESS
+        self.seconds += time.perf_counter() - started
         return 0
 
     def serve(self, launcher, monkeypatch):
