@@ -26,7 +26,7 @@ def with_gpu_operations(network: Network, backend: str) -> Network:
         x, weight, bias, *sizes, transposed, _, groups = call.args
         if transposed or len(x.shape) != 4:
             return None
-        window = Window(*[(each[0], each[-1]) for each in sizes], groups)  # type: ignore[call-arg]
+        window = *[(each[0], each[-1]) for each in sizes], groups
         return [writer.emit(_convolution, [backend, x, weight, bias, *window], call.results[0])]
 
     return network if backend == "reference" else rewritten(network, rule)
