@@ -40,6 +40,16 @@ def fold(maps: Tensor, kind: str) -> Tensor:
     return folded if kind == "full" else folded.narrow(axis, 0, _HALF)
 
 
+class _Conv3d(nn.Conv3d):
+    """On processors with bfloat16, torch 2.13 gives a wrong weight gradient if it pads 2 frames."""
+
+    def forward(self, maps: Tensor) -> Tensor:
+        if not (maps.is_cpu and maps.shape[-3] == 2 and self.padding == (1, 1, 1)):
+            return super().forward(maps)
+        padded = functional.pad(maps, (0, 0, 0, 0, 1, 1))
+        return functional.conv3d(padded, self.weight, self.bias, padding=(0, 1, 1))
+
+
 class _Branch(nn.Module):
     """A 3-D CNN on `[B, T, rows, columns, layers x bands]`.
 
@@ -56,7 +66,7 @@ class _Branch(nn.Module):
             size = 3 if place else 1
             self.convolutions.extend(
                 [
-                    nn.Conv3d(before, after, size, padding=size // 2, bias=False),
+                    _Conv3d(before, after, size, padding=size // 2, bias=False),
                     nn.BatchNorm3d(after),
                     nn.ReLU(inplace=True),
                 ]

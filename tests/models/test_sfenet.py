@@ -73,3 +73,17 @@ def test_each_branch_learns_as_if_it_were_alone(spikes):
 def test_channels_must_be_different_electrodes(channels):
     with pytest.raises(ValueError, match="different scalp electrodes"):
         SFENet(channels, 1)
+
+
+def test_two_frames_get_the_right_weight_gradient_in_bfloat16():
+    """torch's own kernel reads memory that it has not written, so that is filled with NaN."""
+    layer = SFENet(MUSE, 16, branches=["up"], hidden=4).branches[0].convolutions[12]
+    x, upstream = torch.randn(4, 16, 2, 5, 9), torch.randn(4, 32, 2, 5, 9)
+    expected = torch.autograd.grad(torch.conv3d(x, layer.weight, padding=1), layer.weight, upstream)
+    for _ in range(3):
+        with torch.autocast("cpu", torch.bfloat16):
+            y = layer(x)
+        spoiled = [torch.full((2**size,), -1) for size in range(5, 18) for _ in range(6)]
+        del spoiled
+        found = torch.autograd.grad(y, layer.weight, upstream.bfloat16())
+        assert (found[0] - expected[0]).norm() <= 0.02 * expected[0].norm()

@@ -57,6 +57,7 @@ def test_triton(target, pytestconfig):
     triton, thorough = pytest.importorskip("triton"), pytestconfig.getoption("--thorough")
     cases = list(map(":".join, every_case())) if thorough else TRITON_CASES[target]
     environment = {key: value for key, value in os.environ.items() if key != "TRITON_INTERPRET"}
+    environment["PYTHONPATH"] = str(pytestconfig.rootpath / "bench")
     script = pytestconfig.rootpath / "tests" / "support" / "triton_compiler.py"
     command = [
         sys.executable,
