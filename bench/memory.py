@@ -40,8 +40,8 @@ def peak_bytes(call, device="cpu"):
 
 
 def peak_with_arenas(call, device="cpu"):
-    """Also counts the buffers that this call's fused layers hold from one step to the next."""
-    from spiking.layers.chains import ARENAS
+    """Also counts the buffers that chains and compiled models hold from one step to the next."""
+    from spiking.kernels.tensors.arena import ARENAS
 
     if ARENAS:
         ARENAS.clear()

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from spiking.kernels.codegen.calls import Coefficient, Extent, Sequence
+from spiking.kernels.tensors import arena
 from spiking.kernels.tensors.shapes import state_dtype, step_shape
 
 # Rows narrower than one vector are cheaper to transpose than to walk.
@@ -47,8 +48,13 @@ class Layout:
         self.extent = Extent(math.prod(sizes[:split]), sizes[split], math.prod(sizes[split + 1 :]))
         self.neurons = self.extent.groups * self.extent.width
         self.group_stride = self.extent.steps * self.extent.width
+        self._is_large = type(x) is Tensor and x.is_cpu and x.nbytes >= arena.SMALLEST
 
     def new_sequence(self, dtype: torch.dtype) -> Tensor:
+        if self._is_large:
+            return arena.new_empty(
+                torch.empty(0, dtype=dtype, device="cpu"), self.shape, self.strides
+            )
         return torch.empty_strided(self.shape, self.strides, dtype=dtype, device=self.device)
 
     def zeros(self) -> Tensor:

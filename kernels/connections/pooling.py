@@ -1,10 +1,11 @@
-"""Max pooling on the CPU, which keeps one byte for each output in place of its whole input."""
+"""Pooling on the CPU that does not keep its input: a maximum keeps one byte for each output."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from spiking.kernels.backends import cpu
 from spiking.kernels.connections.calls import Axis, MaxPool
@@ -54,3 +55,25 @@ def _places(taps: Tensor, rows: Axis, columns: Axis) -> Tensor:
 
     row = along(rows, taps // columns.taps, -1, 1, 1)
     return row * columns.inputs + along(columns, taps % columns.taps, -1, 1)
+
+
+def average_pool(x: Tensor, taps: Sequence[int]) -> Tensor:
+    """As `avg_pool2d` with windows that tile the maps exactly."""
+    return _AveragePool.apply(x, taps)  # type: ignore[no-any-return,no-untyped-call]
+
+
+class _AveragePool(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, taps: Sequence[int]) -> Tensor:
+        ctx.taps, ctx.axis = taps, 1 if x.is_contiguous() else 3  # Of the channels, in memory.
+        return functional.avg_pool2d(x, tuple(taps))
+
+    @staticmethod
+    def backward(ctx: Any, grad_y: Tensor) -> tuple[Tensor, None]:
+        (down, across), rows = ctx.taps, 2 if ctx.axis == 1 else 1
+        shares = (grad_y / (down * across)).movedim(1, ctx.axis)
+        shares = shares.unsqueeze(rows + 2).unsqueeze(rows + 1)
+        spread, shape = list(shares.shape), list(grad_y.movedim(1, ctx.axis).shape)
+        spread[rows + 1], spread[rows + 3] = down, across
+        shape[rows : rows + 2] = shape[rows] * down, shape[rows + 1] * across
+        return shares.expand(spread).reshape(shape).movedim(ctx.axis, 1), None

@@ -5,10 +5,11 @@ The input is [images, channels, rows, columns], or [images, channels] for a line
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from spiking.kernels.backends import cpu
 from spiking.kernels.backends.sums import sum_to_shape
@@ -20,6 +21,7 @@ from spiking.kernels.connections.window import Window
 # back, so a neuron that follows need not keep it.
 _SPIKES_WORTH_SUMMING_AGAIN = 4
 _FEWEST_SPARSE_ROWS, _FEWEST_SPARSE_WEIGHTS = 48, 2**18  # Below these, listing zeros does not pay.
+_FEW_PIXELS = 256
 _BUSY, _NARROW, _MANY_ROWS = 0.12, 32, 512
 # From so many input channels on, spikes are better gathered by `events` than scattered.
 _GATHERED, _GATHERED_FOR_GRADIENTS = 64, 16
@@ -122,10 +124,30 @@ def input_gradient(
             else _large_product(flat, matrix)
         )
         return grad_x.view(*pixels.shape[:-1], -1).movedim(-1, 1)
-    for method in (_scattered_input_gradient, winograd.input_gradient) if backend == "cpu" else ():
+    methods = _scattered_input_gradient, winograd.input_gradient
+    for method in methods if backend == "cpu" else ():
         if (faster := method(grad_y, weight, window)) is not None:
             return faster
-    return dense.input_gradient(grad_y, new_input(), weight, window)
+    like = new_input()
+    if backend == "cpu" and _has_tiny_maps(grad_y, weight, window):
+        return _folded_input_gradient(grad_y, like.shape, weight, window)
+    return dense.input_gradient(grad_y, like, weight, window)
+
+
+def _has_tiny_maps(grad_y: Tensor, weight: Tensor, window: Window) -> bool:
+    """Whether oneDNN would take longer to rearrange the weights than to use them."""
+    few = grad_y.numel() // len(weight) <= _FEW_PIXELS and weight.numel() >= _FEWEST_SPARSE_WEIGHTS
+    return few and window.groups == 1 and weight.element_size() > 2
+
+
+def _folded_input_gradient(
+    grad_y: Tensor, shape: Sequence[int], weight: Tensor, window: Window
+) -> Tensor:
+    """One product with the weights as they lie gives each pixel's patch, and those are added up."""
+    patches = rows.product(rows.as_rows(grad_y.movedim(1, -1)), weight.flatten(1), None)
+    patches = patches.view(len(grad_y), -1, patches.shape[1]).mT
+    sizes: Any = shape[2:], weight.shape[2:], window.dilation, window.padding, window.stride
+    return functional.fold(patches, *sizes)
 
 
 def _large_product(left: Tensor, right: Tensor) -> Tensor:

@@ -54,4 +54,4 @@ def weight_gradient(
     call = ScatterWeightGradient(connections, values, grad_y.contiguous(), parts, grads, finite)
     cpu.launch(call, grad_y)
     grad = sum(grads[1:], grads[0])
-    return grad if finite and (values is None or grad.isfinite().all()) else None
+    return grad if finite and (values is None or grad.sum().isfinite()) else None

@@ -13,12 +13,16 @@ from spiking.kernels.replay.random_states import RandomStates
 from spiking.kernels.replay.recording import Recording
 from spiking.kernels.replay.results import copy_all
 from spiking.kernels.replay.verification import without_autocast
+from spiking.kernels.tensors import arena
 
 
 class Plan:
     """Stands in for the user's code, while the recording's guard holds."""
 
-    def __init__(self, recording: Recording, network: Callable[..., Sequence[Tensor]]) -> None:
+    def __init__(
+        self, recording: Recording, network: Callable[..., Sequence[Tensor]], owner: Any
+    ) -> None:
+        self._owner = owner  # All its plans share one arena.
         self._network, self._places = network, recording.places
         self._effects, self._results = recording.effects, recording.results
         self._digest, self._draws = recording.tape.digest, recording.network.draws
@@ -47,7 +51,12 @@ class Plan:
             own = leaves[leaf]
             given[leaf] = own.clone() if own.requires_grad else torch.empty_like(own)
         copy_all([given[leaf] for leaf in constant], [leaves[leaf] for leaf in constant])
-        outputs = without_autocast(self._network, given)
+        memory = arena.ARENAS.get(self._owner) or arena.Arena(arena.ALWAYS_RETURNED)
+        arena.ARENAS[self._owner] = memory
+        memory.resize()
+        with arena.using(memory):
+            outputs = without_autocast(self._network, given)
+        memory.serve_backward_from(outputs)
         self._results.write(leaves, outputs)
         return self._effects.repeat(self._results.tensors(leaves, outputs), found)
 

@@ -122,7 +122,7 @@ class Runner:
             network = None if entry.refusal else self._network_for(recording)
         except Refusal as refusal:
             network, entry.refusal = None, refusal
-        entry.plan = Plan(recording, network.function) if network else None
+        entry.plan = Plan(recording, network.function, self) if network else None
         self.has_loops = bool(network or entry.refusal)
         replays = entry.plan is not None and entry.plan.can_undo
         if replays or (entry.refusal and self.strict):

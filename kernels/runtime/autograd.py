@@ -70,6 +70,10 @@ class ScanFunction(torch.autograd.Function):
                 plan, through_loop = plan.dispatched(), through_loop or is_batched(grad)
         if through_loop and reference is not None and ctx.call[0].falls_back:
             found = _through_the_loop(ctx, [x, *given], checkpoints, grads)
+        elif remake and not twice and plan is ctx.call[0] and plan.may_overwrite(x):
+            found = plan.backward_in_place(
+                x.detach(), given[: len(wanted)], checkpoints, grads, wanted
+            )
         elif not twice:
             found = plan.backward(x, given[: len(wanted)], checkpoints, grads, wanted)
         else:

@@ -155,6 +155,25 @@ class Plan:
         grad_x, *others = self._backward(sequences, inputs, checkpoints, grads, totals)
         return [grad_x, *self._summed(totals, operands[: self._fixed]), *others]
 
+    def may_overwrite(self, x: Tensor) -> bool:
+        """Whether `backward_in_place` can put the gradient of `x` into its memory."""
+        tiled = type(self) is Plan and self.scan.backend == "cpu"
+        return tiled and self.traits.inputs[0] and x.stride() == self.layout.strides
+
+    def backward_in_place(
+        self,
+        x: Tensor,
+        operands: Tensors,
+        checkpoints: Tensor | None,
+        grads: Tensors,
+        wanted: abc.Sequence[bool],
+    ) -> list[Any]:
+        """As `backward`. The kernel has read a step for the last time when it writes there."""
+        totals, inputs = self._new_totals(wanted[: self._fixed]), self.inputs(operands)
+        sequences = self._sequences(x, operands)
+        grad_x, *others = self._backward(sequences, inputs, checkpoints, grads, totals, x)
+        return [grad_x, *self._summed(totals, operands[: self._fixed]), *others]
+
     def _plain_backward(self, x: Any, checkpoints: Any, grad: Any) -> list[Any]:
         """The usual call of a built-in neuron, in which each microsecond shows."""
         layout, sequence = self.layout, self.layout.sequence
@@ -178,9 +197,9 @@ class Plan:
         grad_x, *others = self._new_input_gradients()
         return [grad_x, *(t.new_empty(t.shape) if own else None for t, own in fixed), *others]
 
-    def _new_input_gradients(self) -> list[Any]:
-        layout = self.layout
-        return [layout.new_sequence(layout.dtype) if own else None for own in self.traits.inputs]
+    def _new_input_gradients(self, first: int = 0) -> list[Any]:
+        layout, wanted = self.layout, self.traits.inputs[first:]
+        return [layout.new_sequence(layout.dtype) if own else None for own in wanted]
 
     def _backward(
         self,
@@ -189,9 +208,11 @@ class Plan:
         checkpoints: Tensor | None,
         grads: Tensors,
         totals: tuple[Tensor | None, ...],
+        into: Tensor | None = None,
     ) -> list[Any]:
         layout, states, count = self.layout, self.traits.states, self.traits.outputs
-        grad_x: Any = [grads[0]] if self.overwrites_gradient else self._new_input_gradients()
+        into = grads[0] if self.overwrites_gradient else into
+        grad_x: Any = [into] * (into is not None) + self._new_input_gradients(int(into is not None))
         grad_final, grad_traces = self._zeros, self._no_sequences
         if len(grads) > count:
             final, grad_traces = self._split(grads)

@@ -212,8 +212,8 @@ class ResidentPlan(Plan):
         # Detached, since autograd forbids changing a function's output in place if that is a view.
         return self._new(samples, steps, width).transpose(0, 1).detach()
 
-    def _new_input_gradients(self) -> list[Any]:
-        nodes, gradients = self._step.nodes, self._step.input_gradients
+    def _new_input_gradients(self, first: int = 0) -> list[Any]:
+        nodes, gradients = self._step.nodes, self._step.input_gradients[first:]
         return [None if n is None else self._new_sequence(nodes[n].width) for n in gradients]
 
     def _new_total(self, node: int | None) -> Any:

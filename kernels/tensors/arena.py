@@ -5,22 +5,30 @@ again. An arena is one block that stays. Each tensor from it has a storage of it
 is free again only when that storage is gone, so a user may keep any of them.
 """
 
+import math
 import threading
-from collections.abc import Iterator
+import weakref
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 import torch
 from torch.multiprocessing.reductions import StorageWeakRef
 
-_SMALLEST = 2**22  # Bytes. Smaller blocks are reused anyway, and would cut the arena up.
-_PAGE = 4096
+from spiking.kernels.tensors import private
+
+SMALLEST = 2**22  # Bytes. Smaller blocks are reused anyway, and would cut the arena up.
+ALWAYS_RETURNED = 2**25  # Bytes. From this size on, the C library never keeps a block.
+_PAGE, _NO_TASK = 4096, -2
 
 
 class Arena:
     """One block of memory, from which large buffers are cut again at every training step."""
 
-    def __init__(self) -> None:
+    def __init__(self, smallest: int = SMALLEST) -> None:
+        """It takes no buffer until it is asked for one of the `smallest` size."""
+        self.smallest, self.task = smallest, _NO_TASK
         self._block, self._needed = torch.UntypedStorage(0, device="cpu"), 0
         self._taken: list[tuple[int, int, StorageWeakRef]] = []
         self._lock = threading.Lock()
@@ -28,6 +36,14 @@ class Arena:
     @property
     def nbytes(self) -> int:
         return self._block.nbytes()
+
+    def serve_backward_from(self, outputs: Iterable[torch.Tensor]) -> None:
+        """If anything was taken since `resize`, a backward pass through them takes from it too."""
+        for node in {each.grad_fn for each in outputs if each.grad_fn} if self._needed else ():
+            node.register_prehook(self._begin_backward)
+
+    def _begin_backward(self, _: Any) -> None:
+        self.task = private.graph_task()
 
     def resize(self) -> None:
         """To what the step before needed."""
@@ -39,6 +55,7 @@ class Arena:
     def take(self, size: int) -> torch.UntypedStorage:
         """The first gap that fits. Beyond the block's end, it is memory of its own this once."""
         with self._lock:
+            self.smallest = SMALLEST
             self._taken = [each for each in self._taken if not each[2].expired()]
             start = place = 0
             for first, stop, _ in self._taken:
@@ -52,6 +69,8 @@ class Arena:
             return storage
 
 
+# By the layer or the compiled model that each serves.
+ARENAS: "weakref.WeakKeyDictionary[Any, Arena]" = weakref.WeakKeyDictionary()
 _current: ContextVar[Arena | None] = ContextVar("arena", default=None)
 
 
@@ -65,9 +84,12 @@ def using(arena: Arena | None) -> Iterator[None]:
         _current.reset(token)
 
 
-def new_empty(like: torch.Tensor, shape: torch.Size) -> torch.Tensor:
-    """A new tensor, from the current arena if it is large."""
-    arena, size = _current.get(), shape.numel() * like.element_size()
-    if arena is None or size < _SMALLEST:
-        return like.new_empty(shape)
-    return like.new_empty(0).set_(arena.take(size), 0, shape)  # type: ignore[call-overload,no-any-return]
+def new_empty(like: torch.Tensor, shape: Sequence[int], *strides: Sequence[int]) -> torch.Tensor:
+    """A new dense tensor, from the current arena if it is large."""
+    arena, size = _current.get(), math.prod(shape) * like.element_size()
+    if arena is None and size >= SMALLEST:
+        task = private.graph_task()
+        arena = next((each for each in list(ARENAS.values()) if each.task == task), None)
+    if arena is None or size < arena.smallest:
+        return like.new_empty_strided(shape, *strides) if strides else like.new_empty(shape)
+    return like.new_empty(0).set_(arena.take(size), 0, shape, *strides)  # type: ignore[call-overload,no-any-return]

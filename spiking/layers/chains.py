@@ -1,7 +1,6 @@
 """Runs connections and their neurons as one operation, where nobody could tell the difference."""
 
 import math
-import weakref
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ from spiking.kernels.connections.window import Window
 from spiking.kernels.norm import dropout
 from spiking.kernels.norm.statistics import Tracking
 from spiking.kernels.tensors import plain, private, provenance
-from spiking.kernels.tensors.arena import Arena
+from spiking.kernels.tensors.arena import ARENAS, Arena
 from spiking.layers import neuron_options
 from spiking.layers.batch_norm import NormalisedLIF, normalised
 from spiking.layers.connections import SpikeConv2d, SpikeLinear
@@ -25,7 +24,6 @@ from spiking.surrogate import built_in_slope
 CONNECTIONS, NEURONS = (SpikeConv2d, SpikeLinear), (LIF, IF, NormalisedLIF)
 NORMS = {SpikeConv2d: nn.BatchNorm2d, SpikeLinear: nn.BatchNorm1d}
 _HOOKS = "_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks"
-ARENAS: "weakref.WeakKeyDictionary[nn.Module, Arena]" = weakref.WeakKeyDictionary()
 
 
 class Link(NamedTuple):

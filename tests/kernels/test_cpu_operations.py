@@ -143,3 +143,25 @@ def test_draws_go_on_with_torchs_stream(dtype, instructions, monkeypatch):
         assert torch.randn(3, generator=ours).equal(torch.randn(3, generator=theirs))
     with pytest.raises(RuntimeError):
         draws.FastDraw((1,), dtype)(torch.tensor([1.5], dtype=dtype))
+
+
+@pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
+@pytest.mark.parametrize("taps", [(2, 2), (3, 1), (1, 4), (6, 8)])
+def test_average_pooling(taps, layout):
+    x = torch.randn(3, 5, 6, 8, dtype=torch.float64).contiguous(memory_format=layout)
+    theirs = lambda x: functional.avg_pool2d(x, taps)  # noqa: E731
+    assert_agree(lambda x: pooling.average_pool(x, taps), theirs, [x], cpu.instruction_set)
+
+
+@pytest.mark.parametrize(("stride", "padding", "dilation"), [(1, 1, 1), (2, 1, 1), (2, 2, 2)])
+def test_a_large_convolution_of_tiny_maps(stride, padding, dilation):
+    x, weight = (
+        events((3, 130, 3, 4), (0.3, 3), torch.float64),
+        torch.randn(240, 130, 3, 3).double(),
+    )
+    window, bias = (
+        Window(*[(each, each) for each in (stride, padding, dilation)]),
+        weight[:, 0, 0, 0],
+    )
+    theirs = lambda *own: functional.conv2d(*own, *window)  # noqa: E731
+    assert_agree(EventConvolution(window), theirs, [x, weight, bias.clone()], cpu.instruction_set)

@@ -94,6 +94,6 @@ def new_output(like: torch.Tensor, *shape: int) -> torch.Tensor:
     """`new_empty` on huge pages: faulting small ones in can take as long as filling them."""
     if type(like) is not torch.Tensor:  # One that torch.compile traces with has no memory.
         return like.new_empty(shape)
-    output = arena.new_empty(like, torch.Size(shape))
+    output = arena.new_empty(like, shape)
     _extension.prefer_huge_pages(output.data_ptr(), output.nbytes)
     return output

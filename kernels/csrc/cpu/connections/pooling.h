@@ -25,12 +25,19 @@ struct Pooler {
     }
   };
 
+  // Whether each input belongs to just one window, which then writes its gradient.
+  static bool tiles(const Axis& axis) {
+    return axis.stride == axis.taps && axis.dilation == 1 && axis.padding == 0 &&
+           axis.outputs * axis.taps == axis.inputs;
+  }
+
   static void run(const MaxPool& call, int threads) {
     const Index size = call.rows.inputs * call.columns.inputs * call.channels;
     threads = threads_for(call.images * size / 8, threads);
     all_tasks(call.images, threads, [&](Index image, int) {
       Real* x = static_cast<Real*>(call.x) + image * size;
-      if (call.is_backward) std::memset(x, 0, size * sizeof(Real));
+      if (call.is_backward && !(tiles(call.rows) && tiles(call.columns)))
+        std::memset(x, 0, size * sizeof(Real));
       (call.is_backward ? pool<true> : pool<false>)(call, image, x);
       return true;
     });
