@@ -12,7 +12,7 @@ import spiking
 
 RATES = 0.01, 0.1, 0.3, 0.6, 1.0
 MOST = 1.2  # Our time, as a multiple of torch's.
-ROUNDS = 3
+ROUNDS = 5
 
 
 def linear(rows, inputs, outputs):

@@ -44,7 +44,7 @@ def poisoned_memory():
 @pytest.fixture
 def kernels_for_small_layers(monkeypatch):
     """Under `auto`, torch would run connections as small as the tests'."""
-    monkeypatch.setattr(connections, "_FEWEST_PRODUCTS", 0)
+    monkeypatch.setattr(connections.choice, "torch_is_faster", lambda x, weight: False)
 
 
 @pytest.fixture

@@ -2,41 +2,38 @@
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from spiking.kernels import backends
 from spiking.kernels.backends.packing import DTYPES
-from spiking.kernels.connections import dense, operators
+from spiking.kernels.connections import choice, dense, operators
 from spiking.kernels.connections.window import Window
 from spiking.kernels.tensors import provenance
 from spiking.kernels.tensors.plain import transform_over
-
-_FEWEST_PRODUCTS = 2**22
 
 
 def linear(x: Tensor, weight: Tensor, bias: Tensor | None, backend: str) -> Tensor:
     """As `functional.linear`, and faster on spikes."""
     if (
-        not _is_ordinary(x)
+        (backend == "auto" and choice.torch_is_faster(x, weight))
+        or not _is_ordinary(x)
         or x.dim() < 1
         or x.shape[-1] != weight.shape[1]
         or x.numel() == 0
-        or _is_small(x, len(weight), backend)
     ):
-        return dense.forward(x, weight, bias, Window())
+        return functional.linear(x, weight, bias)
     y = _run(x.reshape(-1, x.shape[-1]), weight, bias, Window(), backend)
     return y.view(*x.shape[:-1], weight.shape[0])
 
 
 def conv2d(x: Tensor, weight: Tensor, bias: Tensor | None, window: Window, backend: str) -> Tensor:
     """As `functional.conv2d`, and faster on spikes."""
-    if not _is_ordinary(x):
-        return dense.forward(x, weight, bias, window)
+    if (backend == "auto" and choice.torch_is_faster(x, weight)) or not _is_ordinary(x):
+        return functional.conv2d(x, weight, bias, *window)
     if x.dim() == 3:
         return conv2d(x.unsqueeze(0), weight, bias, window, backend).squeeze(0)
     fits = x.dim() == 4 and x.shape[1] == weight.shape[1] * window.groups and x.numel() > 0
-    if not (fits and window.fits(x.shape[2:], weight.shape[2:])) or _is_small(
-        x, weight[:, 0].numel(), backend
-    ):
+    if not (fits and window.fits(x.shape[2:], weight.shape[2:])):
         return dense.forward(x, weight, bias, window)  # It also has the words for what is wrong.
     return _run(x, weight, bias, window, backend)
 
@@ -53,13 +50,6 @@ def _run(x: Tensor, weight: Tensor, bias: Tensor | None, window: Window, backend
         if backend == "cpu" or (backend != "reference" and _known_spikes(x)):
             return operators.connect(x, weight, bias, window, dtype, backend)
     return dense.forward(x, weight, bias, window)
-
-
-def _is_small(x: Tensor, fan_out: int, backend: str) -> bool:
-    """Whether torch would be done before our kernel had started."""
-    if backend != "auto" or torch.compiler.is_compiling() or not x.is_cpu:
-        return False
-    return x.numel() * fan_out < _FEWEST_PRODUCTS
 
 
 def _is_ordinary(x: Tensor) -> bool:
