@@ -141,7 +141,7 @@ def test_spikingjellys_models(target, figures, keep_timings):
     ]
     for name, wanted in {"DVSGestureNet": 3.5, "SEW-ResNet-18": 1.6}.items():
         for threads in (1, 2):
-            results = raced(partial(from_the_zoo, name), threads)
+            results = raced(partial(from_the_zoo, name), threads, 33, 15)
             keep_timings(f"{name}, threads: {threads}", results)
             times = [f"{results[each]['ms']:.0f}" for each in (EAGER, OURS)]
             ratios = f"{ratio(results, EAGER):.1f}x", f"{1 / ratio(results, EAGER, 'peak'):.2f}"

@@ -87,13 +87,13 @@ struct Scatter {
 
     Index panel_size() const { return taps * channels * Vectors; }
 
-    // Calls body(a row of the panel, its place among one output's weights).
-    template <class Body>
-    void each_weight(V* panel, Body body) const {
+    // For each of one output's weights, the place of its row in the panel.
+    void locate_weights(Index* places) const {
+      Index place = 0;
       for (const Group* group = groups.data; group != groups.data + starts.data[phases]; ++group) {
         for (Index channel = 0; channel < channels; ++channel) {
-          for (Index tap = 0; tap < group->taps; ++tap, panel += Vectors)
-            body(panel, channel * taps + group->numbers[tap]);
+          for (Index tap = 0; tap < group->taps; ++tap, place += Vectors)
+            places[channel * taps + group->numbers[tap]] = place;
         }
       }
     }
@@ -206,6 +206,8 @@ struct Scatter {
     const Index images = work.shape.images, outputs = work.shape.out_channels;
     const Index shares = smaller(images, work.panels % threads ? threads : 1);
     const Scratch<V> memory(work.panel_size() + work.canvas_size, threads);
+    const Scratch<Index> places(work.channels * work.taps);
+    work.locate_weights(places.data);
     const Scratch<std::uint64_t> words(work.words_in_a_line() + kCacheLine, threads);
     *call.finite = all_tasks<true>(work.panels * shares, threads, [&](Index task, int thread) {
       const Index first = task / shares * Vectors * kLanes, left = outputs - first,
@@ -213,12 +215,20 @@ struct Scatter {
       const Index fan_in = work.channels * work.taps;
       V *panel = memory.of(thread), *canvas = panel + work.panel_size();
       FiniteCheck<V> check;
-      work.each_weight(panel, [&](V* row, Index place) {
-        const Real* weight = static_cast<const Real*>(call.weight) + first * fan_in + place;
-        for (Index i = 0; i < Vectors * kLanes; ++i)
-          row[i / kLanes][i % kLanes] = i < left ? weight[i * fan_in] : Real(0);
-        for (int i = 0; i < Vectors; ++i) check.see(row[i]);
-      });
+      for (Index at = 0; at < fan_in; at += kLanes)
+        for (Index output = 0; output < Vectors * kLanes; output += kLanes) {
+          const Real* from = static_cast<const Real*>(call.weight) + first * fan_in + at;
+          V square[kLanes];
+          SPIKING_UNROLL for (Index i = 0; i < kLanes; ++i) {
+            const bool there = output + i < left;
+            check.see(square[i] =
+                          there ? load_up_to(from + (output + i) * fan_in, fan_in - at) : V{});
+          }
+          transpose(square);
+          SPIKING_UNROLL for (Index i = 0; i < kLanes; ++i) {
+            if (at + i < fan_in) panel[places.data[at + i] + output / kLanes] = square[i];
+          }
+        }
       if (!check.passed()) return false;
       const Real* bias = static_cast<const Real*>(call.bias);
       using Row = PanelRow<Real, Vectors>;
@@ -242,6 +252,8 @@ struct Scatter {
     const Work<Vectors> work(call.connections, call.values);
     const Index images = work.shape.images, outputs = work.shape.out_channels, parts = call.parts;
     const Scratch<V> memory(work.panel_size() + work.canvas_size, threads);
+    const Scratch<Index> places(work.channels * work.taps);
+    work.locate_weights(places.data);
     const Scratch<std::uint64_t> words(work.words_in_a_line() + kCacheLine, threads);
     *call.finite = all_tasks<true>(work.panels * parts, threads, [&](Index task, int thread) {
       const Index first = task / parts * Vectors * kLanes, left = outputs - first,
@@ -258,12 +270,18 @@ struct Scatter {
         });
         work.template sweep<true>(image, canvas, panel, words.of(thread));
       }
-      work.each_weight(panel, [&](V* row, Index place) {
-        Real* to =
-            static_cast<Real*>(call.grad_weights) + (part * outputs + first) * fan_in + place;
-        for (Index i = 0; i < smaller(left, Vectors * kLanes); ++i)
-          to[i * fan_in] = row[i / kLanes][i % kLanes];
-      });
+      for (Index output = 0; output < smaller(left, Vectors * kLanes); output += kLanes)
+        for (Index at = 0; at < fan_in; at += kLanes) {
+          Real* to = static_cast<Real*>(call.grad_weights) + (part * outputs + first) * fan_in + at;
+          V square[kLanes];
+          SPIKING_UNROLL for (Index i = 0; i < kLanes; ++i) {
+            square[i] = at + i < fan_in ? panel[places.data[at + i] + output / kLanes] : V{};
+          }
+          transpose(square);
+          SPIKING_UNROLL for (Index i = 0; i < kLanes; ++i) {
+            if (output + i < left) store_up_to(to + (output + i) * fan_in, square[i], fan_in - at);
+          }
+        }
       return check.passed();
     });
   }
