@@ -92,7 +92,8 @@ def _compiled(program: Program, dtype: int, instruction_set: str) -> int:
 
 def new_output(like: torch.Tensor, *shape: int) -> torch.Tensor:
     """`new_empty` on huge pages: faulting small ones in can take as long as filling them."""
-    if type(like) is not torch.Tensor:  # One that torch.compile traces with has no memory.
+    # A tensor that torch.compile traces with has no memory.
+    if type(like) not in (torch.Tensor, torch.nn.Parameter):
         return like.new_empty(shape)
     output = arena.new_empty(like, shape)
     _extension.prefer_huge_pages(output.data_ptr(), output.nbytes)
