@@ -1,7 +1,11 @@
-"""Times networks of our layers against the same in JAX, on one core. It prints JSON."""
+"""Times networks of our layers against the same in JAX, and prints JSON.
+
+python against_jax.py CORES
+"""
 
 import json
 import os
+import sys
 from functools import partial
 from itertools import pairwise
 
@@ -79,6 +83,7 @@ def measure(widths, recurrent, steps, batch):
 
 
 if __name__ == "__main__":
-    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])  # JAX takes a thread for each core.
-    torch.set_num_threads(1)
+    cores = sorted(os.sched_getaffinity(0))[: int(sys.argv[1])]
+    os.sched_setaffinity(0, cores)  # JAX takes a thread for each core.
+    torch.set_num_threads(len(cores))
     print(json.dumps(dict(measure(*each) for each in NETWORKS)))

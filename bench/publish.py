@@ -25,9 +25,9 @@ _MARKED = re.compile(
 _USUAL = re.compile(r"(?<=Unless a table names its own machine, it was made with ).*(?=\.\n)")
 # These tables are not timed on the usual two threads.
 _THREADS = dict.fromkeys(
-    ("programs", "first-results", "jax", "no-compiler", "host-time", "never-slower"), "1 thread on "
+    ("programs", "first-results", "no-compiler", "host-time", "never-slower"), "1 thread on "
 )
-_THREADS |= dict.fromkeys(("zoo", "delays"), "")
+_THREADS |= dict.fromkeys(("zoo", "delays", "jax"), "")
 _LAYOUTS = {"full": tables.in_full, "brief": tables.in_brief, "fastest": tables.against_the_fastest}
 
 

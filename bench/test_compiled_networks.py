@@ -10,10 +10,10 @@ from statistics import geometric_mean
 
 import programs
 import torch
-from contest import OURS, race
+from contest import OURS
 from peers import zoo
 from spikingjelly.activation_based import functional, neuron, surrogate
-from whole_networks import EAGER, INDUCTOR, ours_and_eager, settle
+from whole_networks import EAGER, INDUCTOR, raced
 
 PATIENCE = int(os.environ.get("SPIKING_PATIENCE", "60"))  # Seconds for torch.compile's first calls.
 
@@ -43,7 +43,7 @@ def test_programs(tmp_path, target, figures, keep_timings):
     first = [["Network", "Eager", "Empty cache", "Full cache", INDUCTOR]]
     gains, peaks = [], []
     for name in programs.NAMES:
-        cold = in_a_new_process(name, tmp_path / name, str(PATIENCE))
+        cold = in_a_new_process(name, tmp_path / name, f"--patience={PATIENCE}")
         warm = in_a_new_process(name, tmp_path / name)["seconds"][OURS]
         results, seconds = cold["results"], cold["seconds"]
         keep_timings(name, results)
@@ -68,39 +68,28 @@ def test_programs(tmp_path, target, figures, keep_timings):
     figures["programs"], figures["first-results"] = speed, first
 
 
-def raced(make, threads, calls=9, rounds=5):
-    torch.set_num_threads(threads)
-    contestants = ours_and_eager(make)[0]
-    settle(contestants[OURS], calls - 3)
-    return race(contestants, rounds=rounds)
+def test_on_two_threads_and_at_ten_times_the_length(tmp_path, figures, keep_timings):
+    """A process for each, since the allocator holds on to gigabytes after a long one."""
+    longer = ["Ten times the length: ms", "Speed-up", "Peak, MB", "Peak memory / eager"]
+    rows, ratios = [["Network", "Usual length: speed-up", "Peak memory / eager", *longer]], []
 
+    def row(name, ratios, ms="", megabytes=""):
+        gain, peak, long_gain, long_peak = ratios
+        usual = f"{gain:.1f}x", f"{peak:.2f}"
+        return [name, *usual, ms, f"{long_gain:.1f}x", megabytes, f"{long_peak:.2f}"]
 
-def test_on_two_threads_and_at_ten_times_the_length(figures):
-    rows = [
-        [
-            "Network",
-            "Two threads: speed-up",
-            "Ten times the length: ms",
-            "Speed-up",
-            "Peak, MB",
-            "Peak memory / eager",
-        ]
-    ]
     for name in programs.NAMES:
-        two = raced(partial(programs.make, name), 2)
-        steps = 10 * programs.usual_steps(name)
-        long = raced(partial(programs.make, name, steps=steps), 2, 5, 1)
-        ours = long[OURS]
-        cells = f"{ours['ms']:,.0f}", f"{ratio(long, EAGER):.1f}x", f"{ours['peak'] / 1e6:,.0f}"
+        races = in_a_new_process(name, tmp_path, "--two-threads")
+        ratios.append([])
+        for length, results in races.items():
+            keep_timings(f"{name}, {length}", results)
+            ratios[-1] += ratio(results, EAGER), 1 / ratio(results, EAGER, "peak")
+        ours = races["longer"][OURS]
         rows.append(
-            [
-                f"`{name}`",
-                f"{ratio(two, EAGER):.1f}x",
-                *cells,
-                f"{1 / ratio(long, EAGER, 'peak'):.2f}",
-            ]
+            row(f"`{name}`", ratios[-1], f"{ours['ms']:,.0f}", f"{ours['peak'] / 1e6:,.0f}")
         )
-    figures["programs-longer"] = rows
+    means = map(geometric_mean, zip(*ratios, strict=True))
+    figures["programs-longer"] = [*rows, row("Geometric mean", means)]
 
 
 class FromRest(torch.nn.Sequential):

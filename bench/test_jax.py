@@ -12,15 +12,19 @@ from contest import OURS
 
 
 @pytest.mark.skipif(importlib.util.find_spec("jax") is None, reason="needs JAX")
-@pytest.mark.skipif(sys.platform != "linux", reason="needs a way to hold JAX to one core")
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a way to hold JAX to some cores")
 def test_against_jax(target, figures, keep_timings):
-    printed = subprocess.check_output([sys.executable, Path(__file__).with_name("against_jax.py")])
-    rows, gains = [["Network, steps x batch", "ms", "JAX, ms", "Speed-up"]], []
-    for name, results in json.loads(printed.splitlines()[-1]).items():
-        keep_timings(name, results)
-        times = {contestant: result["ms"] for contestant, result in results.items()}
-        gains.append(times["JAX"] / times[OURS])
-        rows.append([name, f"{times[OURS]:.1f}", f"{times['JAX']:.1f}", f"{gains[-1]:.1f}x"])
-        target(gains[-1] >= 1.5, f"{name}: 1.5x in ms against JAX")
-    target(geometric_mean(gains) >= 2.5, "The four networks: 2.5x in ms against JAX")
-    figures["jax"] = [*rows, ["Geometric mean", "", "", f"{geometric_mean(gains):.1f}x"]]
+    rows = [["Network, steps x batch", "Threads", "ms", "JAX, ms", "Speed-up"]]
+    script = Path(__file__).with_name("against_jax.py")
+    for threads in "1", "2":
+        printed, gains = subprocess.check_output([sys.executable, script, threads]), []
+        for name, results in json.loads(printed.splitlines()[-1]).items():
+            keep_timings(f"{name}, threads: {threads}", results)
+            ours, theirs = results[OURS]["ms"], results["JAX"]["ms"]
+            gains.append(theirs / ours)
+            rows.append([name, threads, f"{ours:.1f}", f"{theirs:.1f}", f"{gains[-1]:.1f}x"])
+            target(threads == "2" or gains[-1] >= 1.5, f"{name}: 1.5x in ms against JAX")
+        gain = geometric_mean(gains)
+        rows.append(["Geometric mean", threads, "", "", f"{gain:.1f}x"])
+        target(threads == "2" or gain >= 2.5, "The four networks: 2.5x in ms against JAX")
+    figures["jax"] = rows

@@ -8,9 +8,9 @@ import pytest
 import torch
 from contest import OURS, race
 from neurons import Adaptive
-from test_compiled_networks import raced, ratio
+from test_compiled_networks import ratio
 from test_own_neurons import both_passes, loop
-from whole_networks import EAGER
+from whole_networks import EAGER, raced
 
 from spiking.kernels.backends import cpu
 

@@ -1,11 +1,8 @@
-"""Times one of the programs in a fresh process: python whole_networks.py NAME [SECONDS]
+"""Times one of the programs in a fresh process, and prints JSON."""
 
-It prints JSON. With SECONDS, `torch.compile` takes part, and has so long for its first result.
-"""
-
+import argparse
 import json
 import signal
-import sys
 import time
 from functools import partial
 
@@ -69,11 +66,23 @@ def settle(call, calls=SETTLED):
         call()
 
 
+def raced(make, threads, calls=9, rounds=5):
+    torch.set_num_threads(threads)
+    both = ours_and_eager(make)[0]
+    settle(both[OURS], calls - FIRST_CALLS)
+    return race(both, rounds=rounds)
+
+
+def on_two_threads(name):
+    make, steps = partial(programs.make, name), programs.usual_steps(name)
+    return {"usual": raced(make, 2), "longer": raced(partial(make, steps=10 * steps), 2, 8, 3)}
+
+
 def give_up(*_):
     raise OutOfTime
 
 
-def measure(name, patience):
+def on_one_thread(name, patience):
     torch.set_num_threads(1)
     make = partial(programs.make, name)
     calls, seconds = ours_and_eager(make)
@@ -94,4 +103,13 @@ def measure(name, patience):
 
 
 if __name__ == "__main__":
-    print(json.dumps(measure(sys.argv[1], int([*sys.argv, 0][2]))))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("name", choices=programs.NAMES)
+    kinds = parser.add_mutually_exclusive_group()
+    kinds.add_argument("--patience", type=int, help="race torch.compile if ready in these seconds")
+    kinds.add_argument("--two-threads", action="store_true", help="also at ten times the length")
+    given = parser.parse_args()
+    measure = (
+        on_two_threads if given.two_threads else partial(on_one_thread, patience=given.patience)
+    )
+    print(json.dumps(measure(given.name)))
