@@ -25,7 +25,8 @@ def test_snippets_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
                 outcome = invoke(*shlex.split(line)[1:])
                 assert outcome.exit_code == 0, outcome.output
     if "```pycon" in text:
-        assert not doctest.testfile(str(page), False, optionflags=doctest.ELLIPSIS).failed
+        outcome = doctest.testfile(str(page), False, globs=names, optionflags=doctest.ELLIPSIS)
+        assert not outcome.failed
     for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
         target = (page.parent / file if file else page).read_text("utf-8", errors="replace")
         headings = re.findall(r"^#+ (.*)", target.lower(), re.MULTILINE)
