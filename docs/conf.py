@@ -5,6 +5,7 @@ from importlib import metadata
 project, release = "spiking", metadata.version("spiking-eeg")
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_title, html_show_copyright = "furo", f"spiking {release}", False
+html_static_path, html_css_files = ["site.css"], ["site.css"]
 myst_heading_anchors = 3
 autodoc_typehints, autodoc_preserve_defaults, autodoc_inherit_docstrings = "none", True, False
 napoleon_custom_sections, napoleon_use_ivar, default_role = ["Shapes"], True, "literal"
