@@ -95,12 +95,13 @@ def _replacement(call: Call) -> tuple[Any, Sequence[Any]] | None:
         usual = math.prod(settings[0]) <= pooling.MOST_TAPS and settings[3] == (1, 1)
         return (pooling.max_pool, [x, axes]) if usual else None
     if call.op is aten.avg_pool2d.default and len(call.args[0].shape) == 4 and not call.kwargs:
-        x, taps, stride, padding, *others = [*call.args, *[[], [0]][len(call.args) - 2 :]]
+        x, taps, *given = call.args
+        stride, padding = [*given, *[[], [0]][len(given) :]][:2]
         taps, stride = _two(taps, 0, 4), _two(stride or taps, 0, 4)
         tiles = (
             taps == stride and not any(padding) and not any(map(operator.mod, x.shape[2:], taps))
         )
-        return (pooling.average_pool, [x, taps]) if tiles and len(others) < 3 else None
+        return (pooling.average_pool, [x, taps]) if tiles and len(given) < 5 else None
     return _fast_draw(call) if isinstance(call.op, Draw) else None
 
 

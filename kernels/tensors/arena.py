@@ -92,4 +92,4 @@ def new_empty(like: torch.Tensor, shape: Sequence[int], *strides: Sequence[int])
         arena = next((each for each in list(ARENAS.values()) if each.task == task), None)
     if arena is None or size < arena.smallest:
         return like.new_empty_strided(shape, *strides) if strides else like.new_empty(shape)
-    return like.new_empty(0).set_(arena.take(size), 0, shape, *strides)  # type: ignore[call-overload,no-any-return]
+    return like.new_empty(0).set_(arena.take(size), 0, shape, *strides)
