@@ -76,7 +76,7 @@ PARTS = {
     "Input gradients": ["products.input_gradient"],
     "Event-driven weight gradients": ["products.weight_gradient"],
     "Event-driven currents": ["products.forward"],
-    "Batch norm, dropout and LIF": ["stage.folded", "stage.fire", "batch_norm.backward"],
+    "Batch norm, dropout and LIF": ["stage.folded", "stage.fire", "norm_plan.backward"],
     "Adam": ["adam.step"],
 }
 
