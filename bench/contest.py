@@ -13,12 +13,13 @@ ROUNDS = 9
 SECONDS_PER_TURN = 0.15
 
 
-def race(contestants, device="cpu", rounds=ROUNDS):
+def race(contestants, device="cpu", rounds=ROUNDS, after_timing=lambda: None):
     """For one call of each: the median, least and most milliseconds over the rounds, and bytes."""
     turns = {name: [] for name in contestants}
     for _ in range(rounds):
         for name, call in contestants.items():
             turns[name].append(1e3 * turn(call, torch.get_device_module(device).synchronize))
+    after_timing()
     return {
         name: {
             "ms": statistics.median(turns[name]),

@@ -1,6 +1,8 @@
 """Counts the bytes that a call keeps for the backward pass, and holds at its peak."""
 
+import ctypes
 import itertools
+import platform
 import subprocess
 import sys
 import time
@@ -37,6 +39,16 @@ def peak_bytes(call, device="cpu"):
     events = profiler.profiler.kineto_results.events()
     changes = sorted((e.start_ns(), e.nbytes()) for e in events if e.name() == "[memory]")
     return max(itertools.accumulate((size for _, size in changes), initial=0))
+
+
+def keep_tensors_off_the_heap():
+    """The profiler's records split glibc's freed blocks, so a long loop can take over 14 GB.
+
+    This cures that, but it cannot be undone, and would slow anything that is timed afterwards.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        mmap_threshold = -3
+        ctypes.CDLL(None).mallopt(mmap_threshold, 1 << 20)
 
 
 def peak_with_arenas(call, device="cpu"):

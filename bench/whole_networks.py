@@ -9,6 +9,7 @@ from functools import partial
 import programs
 import torch
 from contest import OURS, race
+from memory import keep_tensors_off_the_heap
 from torch.utils._pytree import tree_leaves
 
 import spiking
@@ -66,16 +67,20 @@ def settle(call, calls=SETTLED):
         call()
 
 
-def raced(make, threads, calls=9, rounds=5):
+def raced(make, threads, calls=9, rounds=5, **options):
     torch.set_num_threads(threads)
     both = ours_and_eager(make)[0]
     settle(both[OURS], calls - FIRST_CALLS)
-    return race(both, rounds=rounds)
+    return race(both, rounds=rounds, **options)
 
 
 def on_two_threads(name):
     make, steps = partial(programs.make, name), programs.usual_steps(name)
-    return {"usual": raced(make, 2), "longer": raced(partial(make, steps=10 * steps), 2, 8, 3)}
+    usual, longer = raced(make, 2), partial(make, steps=10 * steps)
+    return {
+        "usual": usual,
+        "longer": raced(longer, 2, 8, 3, after_timing=keep_tensors_off_the_heap),
+    }
 
 
 def give_up(*_):
