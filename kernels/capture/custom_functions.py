@@ -27,7 +27,7 @@ class CustomFunctions:
         self.in_backward = False
         self.start = -1  # Of the calls of the function that is running.
         self.edits_saved = False  # Whether a backward pass spoils what a second one would need.
-        self._entered: tuple[Any, Sequence[Any], list[Value]] | None = None
+        self._entered: tuple[Sequence[Any], list[Value]] | None = None
         self._saved: Sequence[Any] = ()
         self._traced: list[tuple[Any, Network, list[int]]] = []
 
@@ -35,7 +35,7 @@ class CustomFunctions:
     def inside(self) -> bool:
         return self.start >= 0
 
-    def enter(self, kind: Any, args: Sequence[Any], kwargs: dict[str, Any] | None) -> None:
+    def enter(self, args: Sequence[Any], kwargs: dict[str, Any] | None) -> None:
         tape, self._depth = self._tape, self._depth + 1
         if self._depth > 1 or tape.refusal or not torch.is_grad_enabled():
             return
@@ -43,17 +43,18 @@ class CustomFunctions:
             if any(isinstance(each, Tensor) for each in (kwargs or {}).values()):
                 raise Refusal("passes a tensor to an autograd function by a keyword", tape.origin())
             given = [tape.value(each) for each in args if isinstance(each, Tensor)]
-            self._entered, self._saved, self.start = (kind, args, given), (), len(tape.calls)
+            self._entered, self._saved, self.start = (args, given), (), len(tape.calls)
 
     def save(self, tensors: Sequence[Any]) -> None:
         if self._depth == 1:
             self._saved = tensors
 
-    def leave(self, result: Any) -> None:
+    def leave(self, kind: Any, result: Any) -> None:
         try:
             if self._depth == 1 and self._entered and not self._tape.refusal and result is not None:
                 with self._tape.guarded():
-                    self._record(result if isinstance(result, tuple) else (result,), *self._entered)
+                    returned = result if isinstance(result, tuple) else (result,)
+                    self._record(returned, kind, *self._entered)
         finally:
             self._depth -= 1
             if not self._depth:

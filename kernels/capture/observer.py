@@ -14,6 +14,7 @@ import torch
 from torch import nn
 
 from spiking.kernels.capture import bytecode
+from spiking.kernels.capture.applies import NativeApplies, PythonApplies
 from spiking.kernels.capture.fingerprint import forget_optimisations
 from spiking.kernels.capture.reach import Reach
 from spiking.kernels.capture.reads import Reads
@@ -27,8 +28,6 @@ _LIBRARIES = tuple(
 _MUTED = (*(str(_KERNELS / name) for name in ("capture", "backends")), "<frozen importlib")
 _MODULE_ACCESS = {getattr(nn.Module, f"__{kind}attr__").__code__ for kind in ("get", "set", "del")}
 _MODULE_CALL = nn.Module._call_impl.__code__
-_APPLY = torch.autograd.Function.apply.__func__.__code__  # type: ignore[attr-defined]
-_SAVE = torch.autograd.function.FunctionCtx.save_for_backward.__code__
 # torch's own globals are taken as fixed, apart from these.
 _HOOKS = {f"_global_{way}{when}_hooks" for way in ("forward", "backward") for when in ("", "_pre")}
 _READS_HOOKS = bytecode.Line(globals=_HOOKS, uses={(name, bytecode.ESCAPES) for name in _HOOKS})
@@ -68,9 +67,6 @@ class Listener(Protocol):
 
     def refuse(self, refusal: Refusal) -> None: ...
     def doubt(self, cause: str, origin: Origin) -> None: ...
-    def enter_function(self, kind: Any, args: Any, kwargs: Any) -> None: ...
-    def save_for_backward(self, tensors: Any) -> None: ...
-    def leave_function(self, result: Any) -> None: ...
 
 
 @dataclass(eq=False, slots=True)
@@ -108,6 +104,7 @@ class Observer:
         self.reads = Reads(roots=[root])
         self._reach, self._transparent = Reach(self.reads, arguments), transparent
         self.listener: Listener
+        self.applies: PythonApplies | NativeApplies
         self.own_names: dict[str, Origin] = {}  # The attributes and globals in the user's lines.
         self.outermost: dict[int, nn.Module] = {}  # The modules that no other module has called.
         self.looping: dict[int, nn.Module] = {}  # The modules inside which a loop has run.
@@ -121,7 +118,8 @@ class Observer:
     def follow(self, function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
         """Calls the function. A debugger or a coverage tool does not see inside it."""
         before = sys.gettrace()
-        with without_collections():  # Callbacks and finalisers would pass for the function's code.
+        # Callbacks and finalisers would pass for the function's code.
+        with without_collections(), self.applies.watching():
             sys.settrace(self._on_call)
             try:
                 return function(*args, **kwargs)
@@ -174,6 +172,7 @@ class Observer:
         code = frame.f_code
         if code.co_name in _NAMED_ACCESS and code.co_argcount > 1:
             self._named_access(frame)
+        self.applies.on_call(frame)
         if code.co_filename.startswith(_MUTED) or code in _MODULE_ACCESS:
             self._muted, frame.f_trace_lines = 1, False
             return self._on_muted
@@ -220,11 +219,7 @@ class Observer:
             self._reach.add_names({name})
 
     def _on_torch_call(self, frame: FrameType, modules: tuple[nn.Module, ...]) -> None:
-        if frame.f_code is _APPLY:
-            self.listener.enter_function(*map(frame.f_locals.get, ("cls", "args", "kwargs")))
-        elif frame.f_code is _SAVE:
-            self.listener.save_for_backward(frame.f_locals["tensors"])
-        elif frame.f_code.co_name == "checkpoint":
+        if frame.f_code.co_name == "checkpoint":
             cause = "uses activation checkpointing"
             self.listener.refuse(Refusal(cause, self.origin(), "Call that part directly."))
         elif frame.f_code is _MODULE_CALL:
@@ -249,6 +244,7 @@ class Observer:
         return self._on_event
 
     def _step(self, frame: FrameType, event: str, argument: Any) -> None:
+        self.applies.on_event(frame, event, argument)
         top = self._stack[-1]
         if event == "line":
             if (start := top.facts.turns.get(frame.f_lasti)) is not None and start in top.runs:
@@ -267,8 +263,6 @@ class Observer:
             ):
                 self._open(line, frame)
         elif event == "return":
-            if frame.f_code is _APPLY:
-                self.listener.leave_function(argument)
             self._stack.pop()
 
     def _open(self, line: bytecode.Line, frame: FrameType) -> None:

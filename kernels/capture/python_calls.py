@@ -58,6 +58,8 @@ class PythonCalls(TorchFunctionMode):
                 twin.unversioned = True
             elif name in _CUT_HISTORY and accessor != "__get__":
                 self._after_cutting_history(args[0])
+            elif name == "view_as":
+                tape.observer.applies.on_view(args[0], made)
         return made
 
     def _before(self, name: str, accessor: str, args: Any) -> None:

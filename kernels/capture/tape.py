@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from spiking.kernels.capture import normal_forms as forms
+from spiking.kernels.capture.applies import Applies
 from spiking.kernels.capture.custom_functions import CustomFunctions
 from spiking.kernels.capture.fingerprint import recording
 from spiking.kernels.capture.memory import Alias, Memories, Memory, storage_of, type_of
@@ -52,8 +53,7 @@ class Tape:
         self.learns = True  # Unless the whole call runs without gradients, and is replayed so.
         self.function = ""  # What the user called.
         self.functions, self.special = CustomFunctions(self), SpecialCalls(self)
-        self.enter_function, self.leave_function = self.functions.enter, self.functions.leave
-        self.save_for_backward = self.functions.save
+        self.observer.applies = Applies(self.functions)
         self.lifting = False  # While what torch does is being recorded as one call.
 
     def run(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
@@ -144,6 +144,11 @@ class Tape:
         if node and any(each in node.name() for each in _NATIVE_NODES):
             cause = "uses a result whose gradient is defined in C++ or by TorchScript"
             raise Refusal(cause, self.origin(), "Call that function's Python source.")
+        if (
+            isinstance(node, torch.autograd.function.BackwardCFunction)
+            and not self.functions.inside
+        ):
+            raise Refusal("uses an autograd function that could not be followed", self.origin())
         return value
 
     def values(self, args: Iterable[Any]) -> tuple[Any, ...]:

@@ -45,6 +45,10 @@ leave_vmap = _named("_C._functorch._vmap_decrement_nesting")
 add_batch_axis = _named("_C._functorch._add_batch_dim")
 remove_batch_axis = _named("_C._functorch._remove_batch_dim")
 _named("autograd.forward_ad._current_level")
+# From torch 2.14 on, `apply` is native, and `capture.applies` needs the other two.
+APPLY = getattr(torch.autograd.Function.apply, "__code__", None)
+BIND_DEFAULTS = None if APPLY else _named("autograd.function._bind_default_args.__code__")
+node_hook: Any = None if APPLY else _named("autograd.graph.node_creation_hook", nullcontext)
 _transformed = _named("_C._are_functorch_transforms_active")
 is_transformed: Callable[[], bool] = _always(True) if missing else _transformed
 # torch 2.7 lacks this one, and `provenance` has another way.
