@@ -103,8 +103,9 @@ class NativeApplies:
             last.results = _as_tuple(argument)
         elif event == "return" and frame.f_code is private.BIND_DEFAULTS and argument:
             # A function with a `setup_context` starts here, since its `forward` has no context.
-            if torch.is_grad_enabled() and any(_need_gradients(argument[0])):
-                self._enter(_Running(frame.f_back, argument[0]), argument[1])
+            args, kwargs = argument
+            if torch.is_grad_enabled() and any(_need_gradients(args)):
+                self._enter(_Running(frame.f_back, args), kwargs)
 
     def on_view(self, source: Tensor, view: Tensor) -> None:
         """torch returns a view in place of an argument that `forward` returns as it is."""

@@ -217,7 +217,8 @@ class Reach:
     def _take_builtin(self, function: Any) -> None:
         owner, name = function.__self__, function.__name__
         binding = type(owner).__name__ == "PyCapsule" or "pybind11" in type(owner).__name__
-        if not (owner is None or binding or isinstance(owner, types.ModuleType | type)):
+        applies = isinstance(owner, torch.autograd.function.FunctionMeta)
+        if applies or not (owner is None or binding or isinstance(owner, types.ModuleType | type)):
             self._take_fixed(owner)  # It is a method of that object.
             return
         module = function.__module__ or getattr(owner, "__module__", "torch")

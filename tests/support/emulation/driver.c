@@ -54,6 +54,8 @@ int cuPointerGetAttribute(uint64_t* on_device, int attribute, uint64_t address) 
   return *on_device = address, kSuccess;
 }
 
+int cuStreamIsCapturing(uint64_t stream, int* status) { return *status = 0, kSuccess; }
+
 int cuModuleLoadData(uint64_t* module, const char* image) {
   return *module = on_load(image), kSuccess;
 }
