@@ -54,3 +54,5 @@ def pytest_collection_modifyitems(config, items):
             item.add_marker(pytest.mark.skip(reason="benchmarks run with --benchmark"))
         elif item.get_closest_marker("gpu") and not torch.cuda.is_available():
             item.add_marker(pytest.mark.skip(reason="needs a GPU"))
+        elif item.get_closest_marker("torchscript") and not hasattr(torch.jit, "script"):
+            item.add_marker(pytest.mark.skip(reason="this torch has no TorchScript"))

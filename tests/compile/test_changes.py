@@ -248,6 +248,7 @@ def test_the_models_own_error_comes_through():
         spiking.compile(model)(torch.ones(4, 2, 5))
 
 
+@pytest.mark.torchscript
 @pytest.mark.filterwarnings("ignore:.*torch.jit")
 def test_torchscript_that_has_been_optimised():
     """SpikingJelly 0.0.0.0.14 resets its membranes so."""

@@ -241,6 +241,7 @@ def test_eval_mode_with_a_smooth_surrogate(name):
     assert_near([spiking.from_spikingjelly(theirs)(x)], [theirs(x)])
 
 
+@pytest.mark.torchscript
 def test_the_release_that_most_published_code_uses(pytestconfig):
     """Runs this file again, on the copy that `make test` installs."""
     folder = pytestconfig.rootpath / ".venv" / "old-spikingjelly"

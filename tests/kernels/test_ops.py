@@ -158,6 +158,7 @@ def test_offsets_beyond_32_bits(fused, layer, batch_first):
         (lambda: spiking.models.FractalSNN(6, 16), (6, 16)),
     ],
 )
+@pytest.mark.torchscript
 def test_a_jit_trace_serves_other_lengths(make, step):
     network, x = make().double().eval(), 3 * torch.randn(5, *step).double()
     traced = torch.jit.trace(network, x[:3])

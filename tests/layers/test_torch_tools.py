@@ -262,6 +262,7 @@ def test_a_dispatch_mode_sees_every_launch_as_an_operator(make, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*deprecated")
 @pytest.mark.parametrize("name", ["own", "recurrent", "mixing", "StepForward", "BensSpiker"])
+@pytest.mark.torchscript
 def test_a_jit_trace_serves_other_input(name):
     first, second = sample(), sample()
     model = MODELS[name]().double() if name in MODELS else getattr(encoders, name)().fit(first)

@@ -56,7 +56,8 @@ def _prepare(
 ) -> launching.Launch:
     """Triton takes longer to look a kernel up by its arguments than a small one takes to run."""
     kernel, grid, arguments = plan(call, x, program, shape)
-    compiled = kernel.warmup(grid=grid, **arguments)  # The interpreter has nothing to compile.
+    # The interpreter has nothing to compile, and in Triton 3.3 it has no `warmup`.
+    compiled = kernel.warmup(grid=grid, **arguments) if hasattr(kernel, "warmup") else None
     run = kernel[grid] if compiled is None else compiled[(*grid, 1, 1)]
     fixed, varying = [arguments[name] for name in kernel.arg_names], []
     for place, name in enumerate(kernel.arg_names):

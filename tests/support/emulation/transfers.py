@@ -99,6 +99,13 @@ def _shuffle(machine, instruction):
     machine.set_bits(target, machine.bits(source)[machine.threads - own + lanes])
 
 
+def _reduce_warp(machine, instruction):
+    (target, source, _), (kind,) = instruction.operands, instruction.types
+    reduce = {"min": np.min, "max": np.max, "add": np.sum}[instruction.modifiers[1]]
+    warps = decode(machine.bits(source), kind).reshape(-1, 32)
+    machine.set_bits(target, encode(reduce(warps, 1).astype(warps.dtype).repeat(32), kind))
+
+
 def _matrix_cells(machine, instruction, address, count, writes):
     """For each 8x8 matrix, where each thread's pair of 16-bit elements lies."""
     assert {"m8n8", "b16"} <= {*instruction.modifiers}
@@ -137,6 +144,7 @@ TRANSFERS = {
     "atom": _add_atomically,
     "red": _add_atomically,
     "shfl": _shuffle,
+    "redux": _reduce_warp,
     "ldmatrix": _load_matrices,
     "stmatrix": _store_matrices,
 }
