@@ -9,7 +9,7 @@ import inspect
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from types import FrameType
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -18,21 +18,16 @@ from torch.autograd.function import BackwardCFunction, FunctionCtx
 from spiking.kernels.ir.network import Refusal
 from spiking.kernels.tensors import private
 
+if TYPE_CHECKING:
+    from spiking.kernels.capture.custom_functions import CustomFunctions
+
 _SAVE = FunctionCtx.save_for_backward.__code__
-
-
-class Functions(Protocol):
-    """What is told of each application."""
-
-    def enter(self, args: Any, kwargs: Any) -> None: ...
-    def save(self, tensors: Any) -> None: ...
-    def leave(self, kind: Any, result: Any) -> None: ...
 
 
 class PythonApplies:
     """For a torch whose `apply` has a frame."""
 
-    def __init__(self, functions: Functions) -> None:
+    def __init__(self, functions: "CustomFunctions") -> None:
         self._functions = functions
 
     def watching(self) -> AbstractContextManager[Any]:
@@ -46,7 +41,7 @@ class PythonApplies:
 
     def on_event(self, frame: FrameType, event: str, argument: Any) -> None:
         if event == "return" and frame.f_code is private.APPLY:
-            self._functions.leave(frame.f_locals["cls"], argument)
+            self._functions.leave(frame.f_locals["cls"], _as_results(argument))
 
     def on_view(self, source: Tensor, view: Tensor) -> None:
         """The frame's result has such views already."""
@@ -58,7 +53,7 @@ class _Running:
     args: tuple[Any, ...]
     context: Any = None
     forward: FrameType | None = None
-    results: tuple[Any, ...] | None = None
+    results: tuple[Any, ...] = ()
 
     def is_argument(self, value: Any) -> bool:
         return isinstance(value, Tensor) and any(value is each for each in self.args)
@@ -67,7 +62,7 @@ class _Running:
 class NativeApplies:
     """An application that makes no autograd node is left as the calls of its forward pass."""
 
-    def __init__(self, functions: Functions) -> None:
+    def __init__(self, functions: "CustomFunctions") -> None:
         self._functions = functions
         self._running: list[_Running] = []
 
@@ -82,12 +77,12 @@ class NativeApplies:
         elif frame.f_code is _SAVE:
             if last and frame.f_locals["self"] is last.context:
                 self._functions.save(frame.f_locals["tensors"])
-        elif not torch.is_grad_enabled():  # As it never is in `forward` and `setup_context`.
+        elif not torch.is_grad_enabled():  # torch calls `forward` and `setup_context` so.
             context, *rest = _positional(frame) or [None]
             if not issubclass(type(context), BackwardCFunction) or not context.next_functions:
                 return
             if last and last.context is None and frame.f_back is last.caller:
-                last.context, last.results = context, _as_tuple(rest[1])  # In `setup_context`.
+                last.context, last.results = context, _as_results(rest[1])  # In `setup_context`.
             elif not any(context is each.context for each in self._running):
                 args = tuple(rest[: len(context.needs_input_grad)])
                 if _need_gradients(args) != context.needs_input_grad:
@@ -98,9 +93,9 @@ class NativeApplies:
         last = self._running[-1] if self._running else None
         if last and frame is last.caller:  # The application has raised an error.
             self._running.pop()
-            self._functions.leave(None, None)
+            self._functions.leave(None, ())
         elif event == "return" and last and frame is last.forward:
-            last.results = _as_tuple(argument)
+            last.results = _as_results(argument)
         elif event == "return" and frame.f_code is private.BIND_DEFAULTS and argument:
             # A function with a `setup_context` starts here, since its `forward` has no context.
             args, kwargs = argument
@@ -110,7 +105,7 @@ class NativeApplies:
     def on_view(self, source: Tensor, view: Tensor) -> None:
         """torch returns a view in place of an argument that `forward` returns as it is."""
         last = self._running[-1] if self._running else None
-        if last and last.results and last.is_argument(source):
+        if last and last.is_argument(source):
             first = next((n for n, each in enumerate(last.results) if each is source), None)
             last.results = tuple(view if n == first else t for n, t in enumerate(last.results))
 
@@ -120,7 +115,7 @@ class NativeApplies:
             self._functions.enter(running.args, kwargs)
 
     def _leave(self, running: _Running) -> None:
-        if any(map(running.is_argument, running.results or ())):
+        if any(map(running.is_argument, running.results)):
             raise Refusal("returns an autograd function's argument without its gradient")
         with torch.enable_grad():
             self._functions.leave(running.context._forward_cls, running.results)
@@ -146,5 +141,7 @@ def _need_gradients(args: tuple[Any, ...]) -> tuple[bool, ...]:
         return tuple(isinstance(each, Tensor) and each.requires_grad for each in args)
 
 
-def _as_tuple(result: Any) -> tuple[Any, ...]:
+def _as_results(result: Any) -> tuple[Any, ...]:
+    if result is None:  # A frame that raises an error returns this too.
+        return ()
     return result if isinstance(result, tuple) else (result,)

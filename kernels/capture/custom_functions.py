@@ -49,11 +49,10 @@ class CustomFunctions:
         if self._depth == 1:
             self._saved = tensors
 
-    def leave(self, kind: Any, result: Any) -> None:
+    def leave(self, kind: Any, returned: tuple[Any, ...]) -> None:
         try:
-            if self._depth == 1 and self._entered and not self._tape.refusal and result is not None:
+            if self._depth == 1 and self._entered and not self._tape.refusal and returned:
                 with self._tape.guarded():
-                    returned = result if isinstance(result, tuple) else (result,)
                     self._record(returned, kind, *self._entered)
         finally:
             self._depth -= 1
