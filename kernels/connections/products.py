@@ -22,6 +22,8 @@ from spiking.kernels.connections.window import Window
 _SPIKES_WORTH_SUMMING_AGAIN = 4
 _FEWEST_SPARSE_ROWS, _FEWEST_SPARSE_WEIGHTS = 48, 2**18  # Below these, listing zeros does not pay.
 _FEW_PIXELS = 256
+# The row kernel reads all weights again for each block of rows, so they must stay in the cache.
+_MOST_CACHED_WEIGHTS = 2**20
 _BUSY, _NARROW, _MANY_ROWS = 0.12, 32, 512
 # From so many input channels on, spikes are better gathered by `events` than scattered.
 _GATHERED, _GATHERED_FOR_GRADIENTS = 64, 16
@@ -120,7 +122,7 @@ def input_gradient(
         flat, matrix = rows.as_rows(pixels), weight.flatten(1)
         grad_x = (
             rows.product(flat, matrix, None)
-            if rows.pay(flat, weight)
+            if weight.numel() <= _MOST_CACHED_WEIGHTS and rows.pay(flat, weight)
             else _large_product(flat, matrix)
         )
         return grad_x.view(*pixels.shape[:-1], -1).movedim(-1, 1)
